@@ -1,0 +1,34 @@
+"""Schedule regulator taps and DG in OpenDSS."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .control.scheduler import Decision, TapScheduler
+    from .errors import InputError, StudyWarning
+    from .results.reader import Results
+    from .scenario import Scenario
+    from .studies.timeseries import run
+
+__all__ = ["Decision", "InputError", "Results", "Scenario", "StudyWarning", "TapScheduler", "run"]
+
+# Imported on first use, so that `dss-svr --help` loads no solver.
+_HOMES = {
+    "Decision": ".control.scheduler",
+    "InputError": ".errors",
+    "Results": ".results.reader",
+    "Scenario": ".scenario",
+    "StudyWarning": ".errors",
+    "TapScheduler": ".control.scheduler",
+    "run": ".studies.timeseries",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

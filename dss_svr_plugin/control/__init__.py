@@ -1,0 +1,1 @@
+"""The scheduler: it joins the OPF to OpenDSS."""

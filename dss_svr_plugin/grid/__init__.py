@@ -1,0 +1,1 @@
+"""Plain data and arithmetic, with no I/O."""

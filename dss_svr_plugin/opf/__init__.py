@@ -1,0 +1,1 @@
+"""The only importer of cvxpy: the optimal power flow models."""

@@ -1,0 +1,68 @@
+"""One step's log, as the controller hands it to the writer."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Status(StrEnum):
+    """How a step ended. Where several hold, the one listed last is logged."""
+
+    OK = "ok"  # converged, and within the limits
+    NO_MODEL = "no_model"  # within the limits, but the OPF cannot represent the feeder
+    SOLVER_FAILED = "solver_failed"  # within the limits, but the OPF gave no answer
+    VIOLATION = "violation"  # outside the voltage or loading limits
+    WEAR_LIMITED = "wear_limited"  # outside them because a cap on tap operations binds
+    CONTROLS_HUNTING = "controls_hunting"  # the feeder's own controls did not settle
+    NOT_CONVERGED = "not_converged"  # OpenDSS found no power flow
+
+
+@dataclass(frozen=True)
+class Names:
+    """What the arrays of a `StepRecord` are indexed by. One object serves until the circuit changes."""
+
+    nodes: tuple[str, ...]
+    regulators: tuple[str, ...]
+    dg: tuple[str, ...]
+    capacitors: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class StepRecord:
+    """NaN stands for null."""
+
+    names: Names
+    # The `steps` table.
+    import_kw: float
+    load_kw: float
+    losses_kw: float
+    curtailed_kw: float
+    objective_kw: float
+    bound_kw: float
+    gap_pct: float
+    v_min_pu: float
+    v_max_pu: float
+    violations: int
+    status: Status
+    sdp_solved: bool
+    seconds: float
+    max_loading_pct: float
+    max_loading_element: str | None
+    voltage_unbalance: float
+    phase_separation_deg: float
+    eigenvalue_ratio: float
+    # By regulator.
+    ratio: NDArray[np.float64]
+    proposed_tap: NDArray[np.float64]
+    tap: NDArray[np.int64]
+    winding_tap: NDArray[np.float64]
+    # By node.
+    v_pu: NDArray[np.float64]
+    # By PVSystem or Generator.
+    available_kw: NDArray[np.float64]
+    p_kw: NDArray[np.float64]
+    q_kvar: NDArray[np.float64]
+    # By capacitor.
+    steps_closed: NDArray[np.int64]

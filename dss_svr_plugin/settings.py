@@ -1,0 +1,125 @@
+"""The settings that a scenario and `TapScheduler` share. Each key's unit and default stand here."""
+
+import re
+from collections.abc import Iterable
+from datetime import timedelta
+from fnmatch import fnmatchcase
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
+
+_UNIT_SECONDS = {
+    name: seconds
+    for seconds, names in {
+        1: "s sec secs second seconds",
+        60: "m min mins minute minutes",
+        3600: "h hr hrs hour hours",
+        86400: "d day days",
+    }.items()
+    for name in names.split()
+}
+_DURATION_PART = r"\s*(\d{1,9}(?:\.\d+)?)\s*([a-z]+)"
+
+
+def _parse_duration(value: object) -> timedelta:
+    if isinstance(value, timedelta):
+        return value
+    text = str(value).strip().lower()
+    if text == "0":
+        return timedelta()
+    parts = re.findall(_DURATION_PART, text)
+    if not re.fullmatch(f"(?:{_DURATION_PART}){{1,4}}", text) or any(
+        u not in _UNIT_SECONDS for _, u in parts
+    ):
+        raise ValueError(f'{value!r} is not a duration; write it with a unit, as "30s", "15min" or "4h"')
+    return timedelta(seconds=sum(float(number) * _UNIT_SECONDS[unit] for number, unit in parts))
+
+
+def format_duration(span: timedelta) -> str:
+    seconds = span.total_seconds()
+    for unit, size in (("h", 3600), ("min", 60)):
+        if seconds % size == 0:
+            return f"{int(seconds // size)}{unit}"
+    return f"{seconds:.6f}".rstrip("0").rstrip(".") + "s"
+
+
+Duration = Annotated[
+    timedelta, BeforeValidator(_parse_duration), PlainSerializer(format_duration, when_used="json")
+]
+
+
+def matching(glob: str, names: Iterable[str]) -> list[str]:
+    """The lower-case `names` that `glob` matches, whatever its letter case."""
+    pattern = glob.strip().lower()
+    return [name for name in names if name == pattern or fnmatchcase(name, pattern)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Limits(Section):
+    v_min: float = Field(0.95, ge=0.5, le=1.5)  # pu
+    v_max: float = Field(1.05, ge=0.5, le=1.5)
+    ignore: tuple[str, ...] = ()  # bus globs
+    max_loading_pct: float | None = Field(None, gt=0)  # of normal ampacity
+    ignore_loading: tuple[str, ...] = ()  # line and transformer globs
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.v_min >= self.v_max:
+            raise ValueError(f"v_min ({self.v_min}) must be below v_max ({self.v_max})")
+        return self
+
+
+class DgRule(Section):
+    elements: str
+    min_power_factor: float = Field(0.9, gt=0, le=1)
+    curtail: bool = True
+
+
+class RegulatorRule(Section):
+    elements: str | tuple[str, ...]  # RegControl globs, with or without "RegControl."
+    mode: Literal["schedule", "lock", "regcontrol"] = "schedule"
+    gang: bool = False
+    tap: int | None = None  # where to lock; the feeder's own position if absent
+    min_tap: int | None = None
+    max_tap: int | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.tap is not None and self.mode != "lock":
+            raise ValueError('tap is the position of a locked regulator; add mode = "lock"')
+        narrowed = self.min_tap is not None or self.max_tap is not None
+        if self.mode != "schedule" and (self.gang or narrowed):
+            raise ValueError(f'gang, min_tap and max_tap do not go with mode = "{self.mode}"; remove one')
+        if self.min_tap is not None and self.max_tap is not None and self.min_tap > self.max_tap:
+            raise ValueError(f"min_tap ({self.min_tap}) must not be above max_tap ({self.max_tap})")
+        return self
+
+
+class Control(Section):
+    method: Literal["mbopf", "regcontrol", "fixed", "ciopf", "cgopf", "bopf"] = "mbopf"
+    objective: Literal["import", "losses", "generation"] = "import"
+    solver: Literal["auto", "mosek", "clarabel", "scs"] = "auto"
+    phase_separation_deg: Literal["auto"] | Annotated[float, Field(gt=0, le=30)] = "auto"
+    repair: bool = True
+    tap_cost_kwh: float = Field(2.0, ge=0, le=1e6)
+    max_tap_operations_per_day: int | None = Field(None, ge=0)
+    max_tap_operations_per_step: int | None = Field(None, ge=0)
+    lookahead: Duration = timedelta()
+    resolve: Literal["always", "when_needed"] = "always"
+    gap_tolerance_pct: float = Field(0.5, gt=0)  # growth of the gap that triggers a solve
+    bopf_start: Literal["flat", "mbopf"] = "flat"
+
+    @property
+    def optimises(self) -> bool:
+        return self.method not in ("regcontrol", "fixed")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not timedelta() <= self.lookahead <= timedelta(hours=24):
+            raise ValueError('lookahead must be between "0h" and "24h"')
+        if self.optimises and not self.repair and (self.lookahead or self.resolve != "always"):
+            raise ValueError('lookahead and resolve = "when_needed" work through repair; set repair = true')
+        return self

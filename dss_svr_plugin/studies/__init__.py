@@ -1,0 +1,1 @@
+"""Whole jobs: time series, hosting capacity and batches."""
