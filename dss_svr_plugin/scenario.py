@@ -1,0 +1,311 @@
+"""A study's description: the feeder, the time span, the profiles and the settings."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from datetime import date, datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, ValidationError, model_validator
+
+from dss_svr_plugin.errors import InputError
+from dss_svr_plugin.settings import Control, DgRule, Duration, Limits, RegulatorRule, Section
+from dss_svr_plugin.textfile import decode, read_bytes
+from dss_svr_plugin.validation import readable, suggestion, tidied, validated
+
+__all__ = ["Feeder", "Overrides", "Profile", "Scenario", "Time", "validated"]
+
+FORMAT_VERSION = 1
+MAX_SCENARIO_BYTES = 4 * 2**20
+
+Overrides = Iterable[str] | Mapping[str, Any]
+
+_BACKSLASH_HINT = "in double quotes a backslash starts an escape, so write paths with / or in 'single quotes'"
+
+
+def _parse_moment(value: object) -> datetime:
+    if isinstance(value, str):
+        try:
+            value = datetime.fromisoformat(value.strip())
+        except ValueError:
+            raise ValueError(f'"{value}" is not a date; write it as 2019-06-12T00:00:00') from None
+    if not isinstance(value, date):
+        raise ValueError(f"{value} is not a date; write it as 2019-06-12T00:00:00")
+    if not 1900 <= value.year <= 2200:
+        raise ValueError(f"the year {value.year} is outside 1900 to 2200")
+    return value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)
+
+
+def _known_zone(name: str) -> str:
+    name = name.strip()
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        zones = {zone.lower(): zone for zone in available_timezones()}
+        if name.lower() in zones:
+            return zones[name.lower()]
+        hint = suggestion(name, zones.values()) or '; use an IANA name such as "Europe/Zurich" or "UTC"'
+        raise ValueError(f'unknown time zone "{name}"{hint}') from None
+    return name
+
+
+def _step_length(step: timedelta) -> timedelta:
+    if not timedelta(milliseconds=1) <= step <= timedelta(days=366):
+        raise ValueError('must be between "0.001s" and "366d"')
+    return step
+
+
+def _parse_path(value: object) -> Path:
+    if isinstance(value, os.PathLike):
+        return Path(value).absolute()
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError("must be a file's path in quotes")
+    if re.search(r"[\x00-\x1f]", value):
+        raise ValueError(f"{value!r} holds a control character; {_BACKSLASH_HINT}")
+    return Path(value).absolute()
+
+
+Moment = Annotated[datetime, BeforeValidator(_parse_moment)]
+Zone = Annotated[str, AfterValidator(_known_zone)]
+Step = Annotated[Duration, AfterValidator(_step_length)]
+File = Annotated[Path, BeforeValidator(_parse_path)]
+
+
+class Feeder(Section):
+    master: File
+    commands: tuple[str, ...] = ()  # run after compiling
+    loadshapes: Literal["auto", "daily", "none"] = "auto"
+
+
+class Time(Section):
+    """Keys that are absent come from the profiles."""
+
+    start: Moment | None = None
+    end: Moment | None = None  # exclusive
+    step: Step | None = None
+    timezone: Zone | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        moments = [moment for moment in (self.start, self.end) if moment]
+        if self.timezone is None and any(moment.tzinfo for moment in moments):
+            raise ValueError('start or end has a UTC offset; remove it, or add a zone: timezone = "UTC"')
+        zone = ZoneInfo(self.timezone or "UTC")
+        seconds = [moment.replace(tzinfo=moment.tzinfo or zone).timestamp() for moment in moments]
+        if len(seconds) == 2 and seconds[1] <= seconds[0]:
+            raise ValueError(f"end ({self.end}) must be after start ({self.start}); end is exclusive")
+        return self
+
+
+class Profile(Section):
+    file: File
+    column: str | int | None = None  # a name, a glob, or a position from 1
+    applies_to: str | tuple[str, ...]
+    unit: Literal["multiplier", "kw", "kvar", "w/m2", "pu", "tap"] = "multiplier"
+    scale: float = 1.0
+    normalize: bool = False  # divide by the column's peak
+    resample: Literal["mean", "sample", "interpolate"] = "mean"
+    label: Literal["start", "end"] = "start"
+    max_gap: Duration | None = None  # the longest gap that is filled; an hour or one row if absent
+    forecast_column: str | int | None = None
+    # The rest settle what a file does not say about itself.
+    sheet: str | None = None
+    time_column: str | int | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    decimal: Literal[".", ","] | None = None
+    timezone: Zone | None = None  # of the stamps, where it is not the study's
+    start: Moment | None = None  # of the first row, in a file without dates
+    step: Step | None = None  # the interval that one row covers
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.applies_to:
+            raise ValueError('applies_to is empty; name the elements, as "Load.*"')
+        if self.normalize and self.unit in ("w/m2", "pu", "tap"):
+            raise ValueError(f'normalize does not go with unit = "{self.unit}"; remove one')
+        if self.unit == "tap" and self.resample == "interpolate":
+            raise ValueError("tap positions are never interpolated; remove resample")
+        return self
+
+
+class Scenario(Section):
+    format_version: int = Field(FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
+    feeder: Feeder
+    time: Time = Time()
+    profiles: tuple[Profile, ...] = ()
+    limits: Limits = Limits()
+    dg: tuple[DgRule, ...] = ()
+    regulators: tuple[RegulatorRule, ...] = ()
+    control: Control = Control()
+
+    _source: Path | None = PrivateAttr(None)
+
+    if not TYPE_CHECKING:
+
+        def __init__(self, /, **data):
+            try:
+                super().__init__(**tidied(type(self), data, "Scenario"))
+            except ValidationError as error:
+                raise readable(error, type(self), "Scenario") from None
+
+        # Without this mark pydantic routes model_validate through __init__ and wraps the error again.
+        __init__.__pydantic_base_init__ = True
+
+    def __eq__(self, other: object) -> bool:
+        """The same study, wherever it was read from."""
+        return isinstance(other, Scenario) and self.__dict__ == other.__dict__
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.__dict__.values()))
+
+    @property
+    def source(self) -> Path | None:
+        """The file that the scenario came from."""
+        return self._source
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], overrides: Overrides = ()) -> Self:
+        """Read a TOML file. `overrides` are "control.method=fixed" strings, or dotted keys with values."""
+        source = Path(path).absolute()
+        return cls._build(_read_toml(source), overrides, source)
+
+    def with_overrides(self, overrides: Overrides) -> Self:
+        """A copy with `overrides` applied, as in `load`."""
+        return self._build(_as_lists(self.model_dump(exclude_unset=True)), overrides, self._source)
+
+    def input_files(self) -> list[Path]:
+        """Each profile file once; a folder of Parquet parts gives its parts."""
+        paths = dict.fromkeys(profile.file for profile in self.profiles)
+        return [file for path in paths for file in (parquet_parts(path) if path.is_dir() else [path])]
+
+    @classmethod
+    def _build(cls, data: dict[str, Any], overrides: Overrides, source: Path | None) -> Self:
+        where = str(source or "Scenario")
+        pairs = _pairs(overrides)
+        for key, value in pairs:
+            _assign(data, key, value)
+        version = data.get("format_version")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise InputError(
+                f"{where}: format_version {version} is newer than this release reads "
+                f"({FORMAT_VERSION}); upgrade dss-svr-plugin"
+            )
+        _anchor_paths(data, source.parent if source else Path.cwd())
+        scenario = validated(cls, data, f"{where} (with overrides)" if pairs else where)
+        scenario._source = source
+        _require_file(scenario.feeder.master, f"{where}: feeder.master", folder_allowed=False)
+        for index, profile in enumerate(scenario.profiles):
+            _require_file(profile.file, f"{where}: profiles.{index}.file", folder_allowed=True)
+        return scenario
+
+
+def parquet_parts(folder: Path) -> list[Path]:
+    """The files that pyarrow reads as the folder's table."""
+    return sorted(part for part in folder.glob("*.parquet") if not part.name.startswith((".", "_")))
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".dss":
+        raise InputError(
+            f'{path}: this is a feeder; name it in a scenario, as [feeder] master = "{path.name}"'
+        )
+    text = decode(read_bytes(path, MAX_SCENARIO_BYTES), path)
+    # Text pasted from a web page brings no-break spaces, which TOML refuses outside strings.
+    for attempt in (text, text.replace("\xa0", " ")):
+        try:
+            return tomllib.loads(attempt)
+        except (ValueError, RecursionError) as error:
+            fault = str(error)
+    number = re.search(r"at line (\d+)", fault)
+    line = text.rstrip().split("\n")[int(number[1]) - 1 if number else -1 :][:1] or [""]
+    raise InputError(f"{path}: not valid TOML: {fault}: {line[0].strip()[:100]}{_toml_hint(line[0], fault)}")
+
+
+def _toml_hint(line: str, fault: str) -> str:
+    if "\\" in line:
+        return f"; {_BACKSLASH_HINT}"
+    if re.search("[“”„‘’]", line):
+        return '; use straight quotes (")'
+    if "twice" in fault or "overwrite" in fault:
+        return "; give each key once, and start each of several entries with double brackets, as [[profiles]]"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "; write numbers with a decimal point"
+    if re.search(r"=\s*\d+[-/.]\d+[-/.]\d", line):
+        return "; write dates as 2019-06-12T00:00:00"
+    if re.search(r"=\s*[\w.*/]*[A-Za-z]", line):
+        return '; text needs quotes, as "15min", and true and false are in lower case'
+    return ""
+
+
+def _pairs(overrides: Overrides) -> list[tuple[str, Any]]:
+    if isinstance(overrides, Mapping):
+        return [(key, _as_lists(value)) for key, value in overrides.items()]
+    pairs = []
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not (key and equals and text):
+            raise InputError(f'override "{override}": write KEY=VALUE, as control.method=fixed')
+        try:
+            pairs.append((key, tomllib.loads(f"value = {text}")["value"]))
+        except (ValueError, RecursionError):
+            pairs.append((key, text))
+    return pairs
+
+
+def _as_lists(value: Any) -> Any:
+    """A copy that can be edited in place."""
+    if isinstance(value, Mapping):
+        return {key: _as_lists(item) for key, item in value.items()}
+    return [_as_lists(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _assign(data: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key. The index just past a list's end adds an entry."""
+    parts = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    holder: Any = data
+    for depth, part in enumerate(parts):
+        above, following = ".".join(parts[:depth]), parts[depth + 1 : depth + 2]
+        slot: str | int = part
+        empty: Any = [] if following and following[0].isdecimal() else {}
+        if isinstance(holder, list):
+            if not part.isdecimal() or int(part) > len(holder):
+                raise InputError(
+                    f'override "{key}": {above} is a list of {len(holder)}; pick an entry by its number '
+                    f"from 0, as {'.'.join([above, '0', *parts[depth + part.isdecimal() :]])}"
+                )
+            slot = int(part)
+            holder += [empty] * (slot == len(holder))
+        elif isinstance(holder, dict):
+            holder.setdefault(part, empty)
+        else:
+            raise InputError(f'override "{key}": {above} is a single value and has no "{part}"')
+        if not following:
+            holder[slot] = value
+        holder = holder[slot]
+
+
+def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
+    for section, key in (("feeder", "master"), ("profiles", "file")):
+        entries = data.get(section)
+        for entry in entries if isinstance(entries, list) else [entries]:
+            value = entry.get(key) if isinstance(entry, dict) else None
+            if isinstance(value, os.PathLike):
+                entry[key] = folder / value
+            elif isinstance(value, str) and value.strip() and not re.search(r"[\x00-\x1f]", value):
+                text = os.path.expanduser(value.strip().replace("\\", "/"))  # noqa: PTH111 (Path's can raise)
+                entry[key] = Path(os.path.realpath(folder / text))
+
+
+def _require_file(path: Path, where: str, *, folder_allowed: bool) -> None:
+    try:
+        if path.is_file() or (folder_allowed and path.is_dir()):
+            return
+        if path.is_dir():
+            raise InputError(f"{where}: {path} is a folder; name the file in it")
+        hint = suggestion(path.name, [near.name for near in path.parent.glob("*")])
+    except OSError as error:
+        raise InputError(f"{where}: cannot open {path} ({error.strerror}); check the path") from None
+    raise InputError(f"{where}: no file {path}{hint or '; paths are relative to the scenario file'}")
