@@ -1,0 +1,1 @@
+"""The Parquet log of a run: writing it, reading it and reporting on it."""

@@ -1,0 +1,142 @@
+"""The files of a run folder, and the rule that says which steps are finished.
+
+Each table is a folder of parts named by the steps that they hold. Six folders cannot change in one
+atomic act, so the `steps` part is renamed into place last and commits the others: a part or a
+checkpoint that reaches past the last `steps` part does not count.
+"""
+
+import json
+import os
+import re
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+
+FORMAT_VERSION = 1
+TABLES = ("steps", "taps", "tap_operations", "voltages", "dispatch", "capacitors")
+
+_PART_NAME = re.compile(r"part-(\d{9})-(\d{9})\.parquet")
+_CHECKPOINT_NAME = re.compile(r"\.checkpoint-\d{9}\.npz")
+# Parquet readers skip names that start with a dot, so they never meet half a file.
+_STAGED_SUFFIX = ".dss-svr-tmp"
+
+
+class Part(NamedTuple):
+    first: int
+    stop: int  # exclusive; 0 for the empty part that carries a table's schema
+    path: Path
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.metadata_path = path / "run.json"
+        self.lock_path = path / ".dss-svr.lock"
+
+    def table_path(self, table: str) -> Path:
+        return self.path / f"{table}.parquet"
+
+    def part_path(self, table: str, first: int, stop: int) -> Path:
+        return self.table_path(table) / f"part-{first:09d}-{stop:09d}.parquet"
+
+    def checkpoint_path(self, stop: int) -> Path:
+        return self.path / f".checkpoint-{stop:09d}.npz"
+
+    def parts(self, table: str) -> list[Part]:
+        """Every part on disk in step order, committed or not."""
+        found = ((_PART_NAME.fullmatch(p.name), p) for p in self.table_path(table).glob("part-*"))
+        return sorted(Part(int(name[1]), int(name[2]), path) for name, path in found if name)
+
+    def finished_steps(self) -> int:
+        """How many steps the `steps` parts cover from step 0 without a hole."""
+        finished = 0
+        for part in self.parts("steps"):
+            if part.first == finished:
+                finished = part.stop
+        return finished
+
+    def trim(self, finished: int) -> None:
+        """Remove the product's files that are no part of the first `finished` steps."""
+        for table in TABLES:
+            # Newest first and `steps` first, so that a kill in here still leaves a whole, shorter run.
+            for part in reversed(self.parts(table)):
+                if part.stop > finished:
+                    part.path.unlink()
+        for directory in (self.path, *map(self.table_path, TABLES)):
+            for path in directory.glob(f".*{_STAGED_SUFFIX}"):
+                path.unlink()
+        self.remove_checkpoints(keep=finished)
+
+    def remove_checkpoints(self, keep: int | None = None) -> None:
+        kept = None if keep is None else self.checkpoint_path(keep)
+        for path in self.path.glob(".checkpoint-*"):
+            if _CHECKPOINT_NAME.fullmatch(path.name) and path != kept:
+                path.unlink()
+
+    def foreign_files(self) -> list[Path]:
+        """Someone else's files that a run here would replace, or would mix into its tables."""
+        foreign = []
+        for table in map(self.table_path, TABLES):
+            if table.is_dir():
+                read = (p for p in table.iterdir() if not p.name.startswith((".", "_")))
+                foreign += [p for p in read if not _PART_NAME.fullmatch(p.name)]
+            elif table.exists():
+                foreign.append(table)
+        if self.metadata_path.exists() and not self.parts("steps"):
+            try:
+                self.read_metadata()
+            except InputError:
+                foreign.append(self.metadata_path)
+        return foreign
+
+    def read_metadata(self) -> dict[str, Any]:
+        try:
+            metadata: dict[str, Any] = json.loads(self.metadata_path.read_bytes())
+            version = int(metadata["format_version"])
+        except (FileNotFoundError, NotADirectoryError):
+            cause = "has no run.json" if self.path.is_dir() else "is not a folder"
+            raise InputError(f"{self.path} {cause}; name the --out folder of a run") from None
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{self.metadata_path} is damaged, or was not written by dss-svr") from None
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} is in format version {version}, and this dss-svr-plugin reads up to"
+                f" {FORMAT_VERSION}; upgrade dss-svr-plugin"
+            )
+        if not {"scenario", "inputs", "planned_steps", "step_seconds", "complete"} <= metadata.keys():
+            raise InputError(f"{self.metadata_path} is damaged, or was not written by dss-svr")
+        return metadata
+
+    def write_metadata(self, metadata: Mapping[str, Any]) -> None:
+        publish({self.metadata_path: (json.dumps(metadata, indent=2) + "\n").encode()})
+
+
+def publish(files: Mapping[Path, bytes]) -> None:
+    """Write every file under a hidden name, then rename them in order: a full disk changes nothing."""
+    staged = {path: path.with_name(f".{path.name}{_STAGED_SUFFIX}") for path in files}
+    try:
+        for path, content in files.items():
+            with staged[path].open("wb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+        for path in files:
+            _replace(staged[path], path)
+    except BaseException:
+        for path in staged.values():
+            path.unlink(missing_ok=True)
+        raise
+
+
+def _replace(source: Path, target: Path) -> None:
+    # Windows refuses while a reader or a virus scanner has either file open.
+    for wait_s in (0.01, 0.1, 1.0):
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(wait_s)
+    source.replace(target)

@@ -1,0 +1,98 @@
+"""What `run.json` says about a run's inputs, and whether two runs had the same ones."""
+
+import hashlib
+import platform
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from datetime import timedelta
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError
+from .folder import FORMAT_VERSION
+
+_LIBRARIES = (
+    *("dss-svr-plugin", "opendssdirect.py", "dss-python", "dss-python-backend"),
+    *("cvxpy", "clarabel", "scs", "mosek", "highspy", "casadi"),
+    *("numpy", "scipy", "pandas", "pyarrow"),
+)
+
+
+def describe(
+    scenario: Mapping[str, Any], inputs: Iterable[Path], times: pd.DatetimeIndex, step: timedelta
+) -> dict[str, Any]:
+    """The metadata of a run that is about to start."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "complete": False,
+        "start": times[0].isoformat() if len(times) else None,
+        "step_seconds": step.total_seconds(),
+        "planned_steps": len(times),
+        "warnings": [],
+        "scenario": scenario,
+        "inputs": {str(path.resolve()): _sha256(path) for path in inputs},
+        "versions": _versions(),
+    }
+
+
+def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """What differs between two runs' inputs, one phrase each. Where the files lie does not count."""
+    before, after = dict(_leaves(old["scenario"])), dict(_leaves(new["scenario"]))
+    found = [
+        f"{key} (was {before.get(key, 'not set')}, now {after.get(key, 'not set')})"
+        for key in before | after
+        if _portable(before.get(key), old["inputs"]) != _portable(after.get(key), new["inputs"])
+    ]
+    found += [f"the file {name}" for name in _changed_files(old["inputs"], new["inputs"])]
+    if not found and any(old[key] != new[key] for key in ("start", "step_seconds", "planned_steps")):
+        found.append("the time span")
+    return found
+
+
+def _sha256(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(PackageNotFoundError):
+            found[library] = version(library)
+    return found
+
+
+def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from _leaves(item, f"{key}.{name}" if key else name)
+    elif isinstance(value, list | tuple):
+        for index, item in enumerate(value):
+            yield from _leaves(item, f"{key}.{index}")
+    elif value is not None:
+        yield key, value
+
+
+def _file_name(path: str) -> str:
+    return PureWindowsPath(path).name  # splits at either slash, whichever system wrote the run
+
+
+def _portable(value: Any, inputs: Mapping[str, str]) -> Any:
+    """An input file, or a folder of them, stands by its name; its content is compared by hash."""
+    if not isinstance(value, str):
+        return value
+    named = any(path == value or path.startswith((f"{value}/", f"{value}\\")) for path in inputs)
+    return _file_name(value) if named else value
+
+
+def _changed_files(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
+    before = {(_file_name(path), digest) for path, digest in old.items()}
+    after = {(_file_name(path), digest) for path, digest in new.items()}
+    edited = {_file_name(path) for path, digest in old.items() if new.get(path, digest) != digest}
+    return sorted(edited | {name for name, _ in before ^ after})

@@ -1,0 +1,111 @@
+"""Reads a run folder, finished or not."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ..errors import InputError
+from .folder import RunFolder
+
+
+class Results:
+    """The finished steps of a run, as they stood when it was opened. Tables are read on first use."""
+
+    def __init__(self, path: str | Path) -> None:
+        self._folder = RunFolder(Path(path).absolute())
+        self._metadata = self._folder.read_metadata()
+        self._finished_steps = self._folder.finished_steps()
+
+    @classmethod
+    def open(cls, path: str | Path) -> Self:
+        """Open the folder that a run was given as `out`. The run may be unfinished, or still going."""
+        return cls(path)
+
+    def __repr__(self) -> str:
+        return f"<Results {self.path}: {self._finished_steps} of {self.metadata['planned_steps']} steps>"
+
+    @property
+    def path(self) -> Path:
+        return self._folder.path
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """The content of `run.json`."""
+        return self._metadata
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.metadata["complete"] and self._finished_steps == self.metadata["planned_steps"])
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        return self._read("steps")
+
+    @cached_property
+    def taps(self) -> pd.DataFrame:
+        return self._read("taps")
+
+    @cached_property
+    def tap_operations(self) -> pd.DataFrame:
+        return self._read("tap_operations")
+
+    @cached_property
+    def voltages(self) -> pd.DataFrame:
+        return self._read("voltages")
+
+    @cached_property
+    def dispatch(self) -> pd.DataFrame:
+        return self._read("dispatch")
+
+    @cached_property
+    def capacitors(self) -> pd.DataFrame:
+        return self._read("capacitors")
+
+    def summary(self) -> dict[str, Any]:
+        """The headline figures as plain Python values; None where a run has no such figure."""
+        steps, moves = self.steps, self.tap_operations
+        hours = self.metadata["step_seconds"] / 3600
+        return {
+            "steps": len(steps),
+            **{
+                f"{name}_kwh": float(steps[f"{name}_kw"].sum() * hours)
+                for name in ("import", "load", "losses", "curtailed")
+            },
+            "tap_operations": int((moves["to_tap"] - moves["from_tap"]).abs().sum()),
+            "violating_steps": int((steps["violations"] > 0).sum()),
+            "v_min_pu": _number(steps["v_min_pu"].min()),
+            "v_max_pu": _number(steps["v_max_pu"].max()),
+            "bounded_steps": int(steps["bound_kw"].count()),
+            "mean_gap_pct": _number(steps["gap_pct"].mean()),
+            "max_gap_pct": _number(steps["gap_pct"].max()),
+            "sdp_solves": int(steps["sdp_solved"].sum()),
+            "seconds": float(steps["seconds"].sum()),
+            "statuses": {str(name): int(count) for name, count in steps["status"].value_counts().items()},
+        }
+
+    def _read(self, table: str) -> pd.DataFrame:
+        frame: pd.DataFrame = pa.concat_tables(stream(self, table)).to_pandas()
+        return frame
+
+
+def stream(results: Results, table: str, columns: Sequence[str] | None = None) -> Iterator[Any]:
+    """A table's finished parts in step order, as Arrow tables; the first is empty."""
+    parts = [part for part in results._folder.parts(table) if part.stop <= results._finished_steps]
+    if not parts:
+        raise InputError(f"{results._folder.table_path(table)} is missing or empty; copy the whole run")
+    for part in parts:
+        try:
+            with pq.ParquetFile(part.path) as file:
+                rows = file.read(columns)
+        except (OSError, pa.ArrowInvalid) as error:
+            raise InputError(f"{part.path} is damaged: {error}") from None
+        yield rows
+
+
+def _number(value: float) -> float | None:
+    return None if pd.isna(value) else float(value)

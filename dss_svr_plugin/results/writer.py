@@ -1,0 +1,244 @@
+"""Streams a run's steps into its folder, so that a run stopped in any way can be read and resumed."""
+
+import errno
+import io
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from datetime import timedelta
+from pathlib import Path
+from time import monotonic
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from filelock import FileLock, Timeout
+from numpy.typing import NDArray
+
+from ..errors import InputError, some
+from ..record import StepRecord
+from . import provenance, tables
+from .folder import TABLES, RunFolder, publish
+
+Checkpoint = Mapping[str, NDArray[Any]]
+
+_PART_ROWS = 400_000  # bounds memory on a large feeder
+_PART_STEPS = 4096  # and on a small one
+_PART_SECONDS = 2.0
+# A long run writes less often: a kill costs this share of the work, and a day makes some 250 parts.
+_PART_SHARE_OF_ELAPSED = 0.03
+
+
+class WriteError(OSError):
+    """The run folder took no more data. The steps written so far are whole."""
+
+
+@dataclass
+class _Pending:
+    """The steps that no part holds yet. Replaced in one assignment, which Ctrl-C cannot split."""
+
+    first: int
+    positions: dict[str, int]  # the taps of the step before `first`
+    entries: list[tables.Entry] = field(default_factory=list)
+    rows: int = 0
+    # How many entries are whole, and the checkpoint that follows them; one assignment too.
+    latest: tuple[int, Checkpoint | None] = (0, None)
+
+
+class RunWriter:
+    """A context manager that holds a run folder's lock and takes one record per step.
+
+    On entry, `next_step` is the first step to run and `checkpoint` is what was handed over with the
+    step before it (None on a fresh start, and for a run that is already complete).
+    """
+
+    def __init__(
+        self,
+        out: str | Path,
+        *,
+        scenario: Mapping[str, Any],
+        inputs: Iterable[Path],
+        times: pd.DatetimeIndex,
+        step: timedelta,
+        resume: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        if resume and overwrite:
+            raise InputError("--resume continues a run and --overwrite replaces it; choose one")
+        self.checkpoint: dict[str, NDArray[Any]] | None = None
+        self._folder = RunFolder(Path(out).absolute())
+        self._resume, self._overwrite = resume, overwrite
+        self._metadata = provenance.describe(scenario, inputs, times, step)
+        self._times = pa.array(times.as_unit("us"))
+        self._schemas = {table: tables.schema(table, self._times.type) for table in TABLES}
+        self._lock = FileLock(self._folder.lock_path, timeout=0)
+        self._pending = _Pending(0, {})
+        self._started = monotonic()
+        self._due = self._started + _PART_SECONDS
+
+    @property
+    def next_step(self) -> int:
+        return self._pending.first + self._pending.latest[0]
+
+    def __enter__(self) -> Self:
+        self._take_folder()
+        try:
+            with self._explaining_failure():
+                self._open()
+        except BaseException:
+            self._lock.release()
+            raise
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            if kind is None:
+                self._flush()
+            else:
+                with suppress(WriteError):  # the first failure is the one to report
+                    self._flush()
+        finally:
+            self._lock.release()
+
+    def append(self, record: StepRecord, checkpoint: Checkpoint | None = None) -> None:
+        """Log the next step. `checkpoint` is kept by reference, so its arrays must never change."""
+        pending = self._pending
+        pending.entries.append(tables.Entry.of(record))
+        pending.latest = (len(pending.entries), checkpoint)
+        pending.rows += len(record.v_pu) + len(record.p_kw)
+        if pending.rows >= _PART_ROWS or len(pending.entries) >= _PART_STEPS or monotonic() >= self._due:
+            self._flush()
+
+    def finish(self, warnings: Iterable[str] = ()) -> None:
+        """Mark the run complete, once every planned step has been appended."""
+        if self.next_step != len(self._times):
+            raise RuntimeError(f"{self.next_step} of {len(self._times)} steps were logged")
+        self._flush()
+        if not self._metadata["complete"]:
+            self._metadata |= {"complete": True, "warnings": list(dict.fromkeys(warnings))}
+            with self._explaining_failure():
+                self._folder.write_metadata(self._metadata)
+                self._folder.remove_checkpoints()
+
+    def _take_folder(self) -> None:
+        path = self._folder.path
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"another process is writing {path}; wait, or choose another --out") from None
+        except (FileExistsError, NotADirectoryError):
+            raise InputError(f"{path} is a file or lies under one; --out takes a folder") from None
+        except OSError as error:
+            kind = WriteError if error.errno == errno.ENOSPC else InputError
+            raise kind(f"cannot write to {path}: {error.strerror}; choose another --out") from None
+
+    def _open(self) -> None:
+        folder = self._folder
+        if foreign := folder.foreign_files():
+            names = some(str(path.relative_to(folder.path)) for path in foreign)
+            raise InputError(
+                f"{folder.path} holds {names}, which dss-svr did not write and will not remove;"
+                " move that away, or choose another --out"
+            )
+        if self._overwrite or not (folder.metadata_path.exists() or folder.finished_steps()):
+            self._start()
+        elif self._resume:
+            self._continue()
+        else:
+            raise InputError(
+                f"{folder.path} already holds a run; add --resume to continue it or --overwrite to"
+                " replace it, or choose another --out"
+            )
+
+    def _start(self) -> None:
+        folder = self._folder
+        folder.trim(0)
+        files = {}
+        for table, schema in self._schemas.items():
+            folder.table_path(table).mkdir(exist_ok=True)
+            files[folder.part_path(table, 0, 0)] = tables.encode(schema.empty_table())
+        publish(files)
+        folder.write_metadata(self._metadata)
+
+    def _continue(self) -> None:
+        folder = self._folder
+        stored = folder.read_metadata()
+        if changed := provenance.changes(stored, self._metadata):
+            raise InputError(
+                f"the run in {folder.path} was made from other inputs. Changed: {some(changed)}."
+                " Undo that, add --overwrite in place of --resume, or choose another --out"
+            )
+        finished = folder.finished_steps()
+        if finished == 0:
+            self._start()
+            return
+        if finished < len(self._times):
+            self.checkpoint = self._read_checkpoint(finished)
+            stored["complete"] = False
+        elif not stored["complete"]:
+            self.checkpoint = self._read_checkpoint(finished)
+        folder.trim(finished)
+        self._metadata = stored
+        self._pending = _Pending(finished, self._positions_at(finished - 1))
+
+    def _read_checkpoint(self, finished: int) -> dict[str, NDArray[Any]] | None:
+        path = self._folder.checkpoint_path(finished)
+        try:
+            with np.load(path, allow_pickle=False) as archive:
+                return dict(archive) or None
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            raise InputError(
+                f"{path} is missing or damaged, so the run cannot be resumed; start again with --overwrite"
+            ) from None
+
+    def _positions_at(self, step: int) -> dict[str, int]:
+        for part in self._folder.parts("taps"):
+            if part.first <= step < part.stop:
+                with pq.ParquetFile(part.path) as file:
+                    rows = file.read(["step", "regulator", "tap"]).to_pylist()
+                return {row["regulator"]: row["tap"] for row in rows if row["step"] == step}
+        return {}
+
+    def _flush(self) -> None:
+        """Write the pending steps. Doing so twice, after Ctrl-C, writes the same files again."""
+        folder, pending = self._folder, self._pending
+        count, checkpoint = pending.latest
+        if count == 0:
+            return
+        entries, stop = pending.entries[:count], pending.first + count
+        built = tables.build(entries, pending.first, self._times, pending.positions, self._schemas)
+        files = {folder.checkpoint_path(stop): _encode_checkpoint(checkpoint or {})}
+        for table in reversed(TABLES):  # `steps` goes last and commits the rest
+            if built[table].num_rows:
+                files[folder.part_path(table, pending.first, stop)] = tables.encode(built[table])
+        with self._explaining_failure():
+            publish(files)
+            self._pending = _Pending(stop, entries[-1].positions())
+            folder.remove_checkpoints(keep=stop)
+        now = monotonic()
+        self._due = now + max(_PART_SECONDS, _PART_SHARE_OF_ELAPSED * (now - self._started))
+
+    @contextmanager
+    def _explaining_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            remedy = "free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "put that right"
+            raise WriteError(
+                f"cannot write to {self._folder.path}: {error.strerror or error}. The finished steps are"
+                f" kept; {remedy} and run again with --resume"
+            ) from error
+
+
+def _encode_checkpoint(checkpoint: Checkpoint) -> bytes:
+    # Not np.savez, which pickles object arrays unasked and reserves some names for its own arguments.
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, array in checkpoint.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    return stream.getvalue()
