@@ -170,7 +170,7 @@ class RunWriter:
         if changed := provenance.changes(stored, self._metadata):
             raise InputError(
                 f"the run in {folder.path} was made from other inputs. Changed: {some(changed)}."
-                " Undo that, add --overwrite in place of --resume, or choose another --out"
+                " Undo that, start afresh with --overwrite, or choose another --out"
             )
         finished = folder.finished_steps()
         if finished == 0:
