@@ -1,0 +1,88 @@
+"""The study's steps, from [time] and from the profiles' own span."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+
+from dss_svr_plugin.errors import InputError, warn
+from dss_svr_plugin.profiles.dates import Ints
+from dss_svr_plugin.profiles.timeline import PLACEHOLDER_START, Timeline, instant_ns, show, to_ns, to_span
+from dss_svr_plugin.scenario import Time
+from dss_svr_plugin.settings import format_duration
+
+MAX_STEPS = 5_000_000  # nine years at one minute
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    times: pd.DatetimeIndex  # interval starts; zone-aware only when the scenario names a zone
+    step: timedelta
+    snapshot: bool = False  # one step, at a placeholder time
+
+    @property
+    def zone(self) -> str | None:
+        return None if self.times.tz is None else str(self.times.tz)
+
+    def edges_ns(self) -> Ints:
+        """The steps' starts and the last one's end, as a `Timeline` counts them."""
+        return self.times[0].as_unit("ns").value + to_ns(self.step) * np.arange(len(self.times) + 1)
+
+
+def build_clock(time: Time, timelines: Sequence[Timeline], where: str) -> Clock:
+    zone = time.timezone
+    if not timelines:
+        absent = [key for key in ("start", "end", "step") if getattr(time, key) is None]
+        if len(absent) == 3:
+            return Clock(
+                pd.date_range(PLACEHOLDER_START, periods=1, tz=zone, unit="ns"), timedelta(hours=1), True
+            )
+        if absent:
+            raise InputError(
+                f"{where}: with no profiles to take them from, [time] needs {' and '.join(absent)}"
+            )
+    _check_offsets(timelines, where)
+    # A log of changes says little about the span or the step, so evenly spaced files come first.
+    leading = [timeline for timeline in timelines if timeline.regular] or timelines
+    if time.step is None and not leading[0].regular:
+        raise InputError(
+            f'{where}: the profiles\' rows are unevenly spaced; set step under [time], as "15min"'
+        )
+    step_ns = to_ns(time.step) if time.step else min(timeline.step_ns for timeline in leading)
+    starts_ns = (
+        {instant_ns(time.start, zone, f"{where}: time.start")}
+        if time.start
+        else {int(t.starts_ns[0]) for t in leading}
+    )
+    ends_ns = {instant_ns(time.end, zone, f"{where}: time.end")} if time.end else {t.end_ns for t in leading}
+    start_ns, end_ns = max(starts_ns), min(ends_ns)
+    span = f"{show(start_ns, zone)} to {show(end_ns, zone)}"
+    # A step that starts before the user's end runs; one that outlasts the profiles cannot.
+    count = -((start_ns - end_ns) // step_ns) if time.end else (end_ns - start_ns) // step_ns
+    step = to_span(step_ns)
+    if count < 1:
+        raise InputError(
+            f"{where}: [time] and the profiles leave no whole step of {format_duration(step)} ({span}); "
+            "check that their dates overlap"
+        )
+    if count > MAX_STEPS:
+        raise InputError(
+            f"{where}: {span} at {format_duration(step)} is {count:,} steps, above the limit of "
+            f"{MAX_STEPS:,}; set a longer step or a shorter span under [time]"
+        )
+    if len(starts_ns) > 1 or len(ends_ns) > 1:
+        warn(f"{where}: the profiles cover different spans, so the study runs on what they share, {span}")
+    times = pd.DatetimeIndex((start_ns + step_ns * np.arange(count)).astype("datetime64[ns]"))
+    return Clock(times.tz_localize("UTC").tz_convert(zone) if zone else times, step)
+
+
+def _check_offsets(timelines: Sequence[Timeline], where: str) -> None:
+    """With no zone every file is read by its own clock, which is right only if they share it."""
+    offsets = {timeline.offset_ns for timeline in timelines}
+    remedy = 'name the study\'s zone under [time], as timezone = "Europe/Zurich"'
+    if len(offsets - {None}) > 1:
+        raise InputError(f"{where}: the profiles' stamps have different UTC offsets; {remedy}")
+    if len(offsets) > 1:
+        warn(f"{where}: only some profiles state a UTC offset, and all are taken as written; {remedy}")

@@ -1,0 +1,110 @@
+"""Which units suit which elements, and which values are believable in them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dss_svr_plugin.errors import InputError, some
+from dss_svr_plugin.profiles.align import Series
+from dss_svr_plugin.profiles.clock import Clock
+from dss_svr_plugin.profiles.dates import HOUR_NS
+from dss_svr_plugin.profiles.numbers import Floats
+from dss_svr_plugin.profiles.sources import HEADING_UNITS
+from dss_svr_plugin.scenario import Profile
+
+_UNITS_OF_CLASS = {
+    "load": ("multiplier", "kw", "kvar"),
+    "pvsystem": ("multiplier", "kw", "kvar", "w/m2"),
+    "generator": ("multiplier", "kw", "kvar", "w/m2"),
+    "vsource": ("pu", "multiplier"),
+    "regcontrol": ("tap",),
+}
+_RATED_IRRADIANCE_W_M2 = 1000.0
+_MAX_IRRADIANCE_W_M2 = 2000.0
+_SOURCE_RANGE_PU = (0.5, 1.5)
+_DOUBTFUL_MULTIPLIER = 5.0
+_MAX_MAGNITUDE = 1e9
+
+
+def check_classes(profile: Profile, elements: Sequence[str], where: str) -> None:
+    for element in elements:
+        units = _UNITS_OF_CLASS[element.partition(".")[0]]
+        if profile.unit not in units:
+            choices = " or ".join(f'"{unit}"' for unit in units)
+            raise InputError(
+                f'{where}: unit = "{profile.unit}" makes no sense for {element}; '
+                f"set unit to {choices}, or narrow applies_to"
+            )
+
+
+def peak(series: Series) -> float:
+    """Over the whole file, so that a day is scaled alike whatever span is studied."""
+    largest = float(np.nanmax(np.abs(series.values)))
+    if largest == 0:
+        raise InputError(f"{series.where}: every value is zero, so there is no peak; remove normalize")
+    return largest
+
+
+def heading_remarks(series: Series, profile: Profile) -> list[str]:
+    """A heading that states another unit than the profile does, with nothing done about it."""
+    stated = series.unit
+    if stated is None or (len(stated) == 1 and stated in "apq") or profile.scale != 1 or profile.normalize:
+        return []
+    if profile.unit in ("kw", "kvar") and stated in HEADING_UNITS[profile.unit]:
+        factor = {"k": 1.0, "m": 1000.0}.get(stated[0], 0.001)
+        factor *= HOUR_NS / series.timeline.step_ns if stated.endswith("h") else 1
+        remedy = f"set scale = {factor:g} to convert"
+        return [] if factor == 1 else [f"the heading says {stated}, but was read as {profile.unit}; {remedy}"]
+    if stated in HEADING_UNITS[profile.unit]:
+        return []
+    return [f"the heading says {stated}, but was read as {profile.unit}; check unit, scale and normalize"]
+
+
+def believable(
+    values: Floats,
+    series: Series,
+    profile: Profile,
+    elements: Sequence[str],
+    clock: Clock,
+    remarks: list[str],
+) -> Floats:
+    """Scaled `values` as a drive carries them. Impossible ones are refused, doubtful ones remarked on."""
+    classes = {element.partition(".")[0] for element in elements}
+
+    def refuse(wrong: np.ndarray[tuple[int, ...], np.dtype[np.bool_]], fault: str) -> None:
+        if wrong.any():
+            step = int(wrong.argmax())
+            raise InputError(f"{series.where}: {values[step]:g} at {clock.times[step]} {fault}")
+
+    refuse(
+        ~(np.abs(values) <= _MAX_MAGNITUDE), "is too large to be a reading; clear the cell, or check scale"
+    )
+    if profile.unit == "tap":
+        refuse(
+            np.abs(values - np.round(values)) > 1e-6,
+            "is not a whole tap position; give positions, not ratios",
+        )
+        return np.round(values)
+    if "vsource" in classes:
+        low, high = _SOURCE_RANGE_PU
+        refuse(
+            (values < low) | (values > high),
+            f"is not a source voltage between {low} and {high} pu; for volts, set scale to 1 over the base voltage",
+        )
+    if profile.unit == "w/m2":
+        refuse(values > _MAX_IRRADIANCE_W_M2, "is above any irradiance in W/m2; check unit and scale")
+        values = values / _RATED_IRRADIANCE_W_M2
+    elif profile.unit == "multiplier" and values.max() > _DOUBTFUL_MULTIPLIER:
+        remarks.append(
+            f"multiplies {some(elements, 2)} by up to {values.max():g}; "
+            'if the values are not multipliers, set unit = "kw" or normalize = true'
+        )
+    if classes <= {"pvsystem", "generator"} and profile.unit != "kvar" and values.min() < 0:
+        # Sensors and inverters read a little below zero at night; much more is a sign convention.
+        refuse(
+            values < -max(values.max(), 0.02),
+            "is negative; if output is recorded as negative, set scale = -1",
+        )
+        remarks.append(f"{(values < 0).sum()} negative value(s) of available power were raised to zero")
+        return np.maximum(values, 0)
+    return values
