@@ -9,64 +9,65 @@ from .reader import Results
 
 ABSENT = "-"
 
-# Label, key of `Results.summary()`, format. "z" keeps a rounded -0.0 from showing its sign.
-_ENERGY = (
-    ("Import (kWh)", "import_kwh", "z,.1f"),
-    ("Load (kWh)", "load_kwh", "z,.1f"),
-    ("Losses (kWh)", "losses_kwh", "z,.1f"),
-    ("Curtailed (kWh)", "curtailed_kwh", "z,.1f"),
-)
-_QUALITY = (
-    ("Tap operations", "tap_operations", ","),
-    ("Steps with a voltage violation", "violating_steps", ","),
-    ("Lowest voltage (pu)", "v_min_pu", ".4f"),
-    ("Highest voltage (pu)", "v_max_pu", ".4f"),
-    ("Mean gap (% of load)", "mean_gap_pct", "z.2f"),
-    ("Largest gap (% of load)", "max_gap_pct", "z.2f"),
-)
+Rows = list[list[str]]  # each a label, then one cell per run
 
 
-def headline_rows(runs: Sequence[Results]) -> list[list[str]]:
-    """Rows of a label and one cell per run. A row that no run has a figure for is left out."""
+def headline_groups(runs: Sequence[Results]) -> dict[str, Rows]:
+    """Rows by topic. A row that no run has a figure for is left out."""
     columns = [_headlines(results) for results in runs]
-    rows = [[label, *(column.get(label, ABSENT) for column in columns)] for label in _labels(columns)]
-    return [row for row in rows if set(row[1:]) != {ABSENT}]
+    groups = {}
+    for topic, labels in columns[0].items():
+        rows = [[label, *(column[topic][label] for column in columns)] for label in labels]
+        if shown := [row for row in rows if set(row[1:]) != {ABSENT}]:
+            groups[topic] = shown
+    return groups
 
 
-def _labels(columns: Sequence[dict[str, str]]) -> list[str]:
-    """Every column's labels, each after the label that it follows in its own column."""
-    labels: list[str] = []
-    for column in columns:
-        position = 0
-        for label in column:
-            if label not in labels:
-                labels.insert(position, label)
-            position = labels.index(label) + 1
-    return labels
+def headline_rows(runs: Sequence[Results]) -> Rows:
+    return [row for rows in headline_groups(runs).values() for row in rows]
 
 
-def _headlines(results: Results) -> dict[str, str]:
+def _headlines(results: Results) -> dict[str, dict[str, str]]:
+    """The same topics and labels for every run."""
     summary, metadata = results.summary(), results.metadata
-    steps, planned = summary["steps"], metadata["planned_steps"]
-    step = format_duration(timedelta(seconds=metadata["step_seconds"]))
-    cells = {"Method": str(metadata["scenario"].get("control", {}).get("method", ABSENT))}
+    snapshot = metadata["planned_steps"] == 1  # has power, not energy
+
+    def figure(key: str, form: str, *, shown: object = True, scale: float = 1) -> str:
+        known = shown and summary["steps"] and summary[key] is not None
+        return format(summary[key] * scale, form) if known else ABSENT
+
+    # "z" keeps a rounded -0.0 from showing its sign.
+    flows = ("import", "load", "losses", "curtailed")
+    per_hour = 3600 / metadata["step_seconds"]
+    energy = {f"{f.title()} (kWh)": figure(f"{f}_kwh", "z,.1f", shown=not snapshot) for f in flows}
+    power = {f"{f.title()} (kW)": figure(f"{f}_kwh", "z,.1f", shown=snapshot, scale=per_hour) for f in flows}
+    counts = {status: f"{count:,}" for status, count in summary["statuses"].items()}
+    return {
+        "Run": {
+            "Method": str(metadata["scenario"].get("control", {}).get("method", ABSENT)),
+            "Steps": _extent(results),
+            **{f"Status {status}": counts.get(status, ABSENT) for status in Status},
+            "Computing time (s)": figure("seconds", ",.1f"),
+        },
+        "Voltage and wear": {
+            "Steps outside the limits": figure("violating_steps", ","),
+            "Lowest voltage (pu)": figure("v_min_pu", ".4f"),
+            "Highest voltage (pu)": figure("v_max_pu", ".4f"),
+            "Tap operations": figure("tap_operations", ",", shown=not snapshot),
+        },
+        "Energy": energy | power,
+        "Optimality": {
+            "Mean gap (% of load)": figure("mean_gap_pct", "z.2f"),
+            "Largest gap (% of load)": figure("max_gap_pct", "z.2f"),
+            "Steps with a bound": figure("bounded_steps", ",", shown=summary["bounded_steps"]),
+            "Steps with an SDP solve": figure("sdp_solves", ",", shown=summary["sdp_solves"]),
+        },
+    }
+
+
+def _extent(results: Results) -> str:
+    steps, planned = len(results.steps), results.metadata["planned_steps"]
     if not results.complete:
-        cells["Steps"] = f"{steps:,} of {planned:,}, unfinished"
-    else:
-        cells["Steps"] = "1 snapshot" if planned == 1 else f"{steps:,} x {step}"
-    if steps == 0:
-        return cells
-    for label, key, form in _ENERGY:
-        if planned == 1:  # a snapshot has power, not energy
-            cells[label.replace("kWh", "kW")] = format(summary[key] * 3600 / metadata["step_seconds"], form)
-        else:
-            cells[label] = format(summary[key], form)
-    for label, key, form in _QUALITY:
-        cells[label] = ABSENT if summary[key] is None else format(summary[key], form)
-    for label, key in (("Steps with a bound", "bounded_steps"), ("Steps with an SDP solve", "sdp_solves")):
-        cells[label] = f"{summary[key]:,}" if summary[key] else ABSENT
-    for status in dict.fromkeys([*Status, *summary["statuses"]]):
-        count = summary["statuses"].get(status)
-        cells[f"Status {status}"] = f"{count:,}" if count else ABSENT
-    cells["Computing time (s)"] = f"{summary['seconds']:,.1f}"
-    return cells
+        return f"{steps:,} of {planned:,}, unfinished"
+    step = format_duration(timedelta(seconds=results.metadata["step_seconds"]))
+    return "1 snapshot" if planned == 1 else f"{steps:,} x {step}"

@@ -1,0 +1,188 @@
+"""The report's plots, as the plain `data` and `layout` dictionaries that plotly.js takes.
+
+Each function gives None where a run has nothing to show. plotly.js reads names as a small kind of
+HTML, so users' names are escaped here too.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .digest import MAX_POINTS, Digest, thinned
+
+Figure = dict[str, Any]
+Trace = dict[str, Any]
+
+# After Okabe and Ito: told apart with any common colour blindness.
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#4b5563", "#8c6d31")
+_BLUE, _ORANGE, _GREEN, _PINK, _SKY, _RED, _GREY, _ = PALETTE
+_MOST_NAMED_TICKS = 60
+
+
+def colour(index: int) -> str:
+    return PALETTE[index % len(PALETTE)]
+
+
+def voltage(run: Digest) -> Figure:
+    if run.is_snapshot:
+        nodes = run.nodes
+        dots = {"mode": "markers", "name": "node", "marker": {"color": _BLUE, "size": 6}}
+        trace = {"x": _names(nodes["node"]), "y": _numbers(nodes["v_min_pu"]), **dots}
+        figure = _by_name([trace], "pu", ".4f")
+        figure["layout"]["xaxis"]["showticklabels"] = len(nodes) <= _MOST_NAMED_TICKS
+    else:
+        band = {"fill": "tonexty", "fillcolor": "rgba(0,114,178,0.14)"}
+        traces = [
+            _staircase(run, run.steps["v_min_pu"], "lowest node", _BLUE),
+            _staircase(run, run.steps["v_max_pu"], "highest node", _SKY) | band,
+        ]
+        figure = _over_time(run, [*traces, *_violation_marks(run)], "pu", ".4f")
+    across = {"type": "line", "xref": "paper", "x0": 0, "x1": 1}
+    figure["layout"]["shapes"] = [
+        across | {"y0": limit, "y1": limit, "line": {"color": _RED, "width": 1, "dash": "dash"}}
+        for limit in (run.limits.v_min, run.limits.v_max)
+    ]
+    return figure
+
+
+def taps(run: Digest) -> Figure | None:
+    positions = run.positions
+    if positions.columns.empty:
+        return None
+    if run.is_snapshot:
+        bars = _bars(positions.columns, positions.iloc[0], "position", _BLUE) | {"texttemplate": "%{y}"}
+        return _by_name([bars], "position", "d")
+    traces = [_staircase(run, positions[name], name, colour(i)) for i, name in enumerate(positions.columns)]
+    figure = _over_time(run, traces, "position", "d")
+    figure["layout"]["showlegend"] = True  # it names the regulator, even if there is only one
+    return figure
+
+
+def operations(runs: Mapping[str, Digest]) -> Figure | None:
+    """One plot for all runs, because bars compare best when they touch."""
+    traces: list[Trace] = [
+        _bars(run.operations.index, run.operations, label, colour(i)) | {"texttemplate": "%{y:,}"}
+        for i, (label, run) in enumerate(runs.items())
+        if not run.is_snapshot and len(run.operations)
+    ]
+    if not traces:
+        return None
+    figure = _by_name(traces, "operations", ",d")
+    most = max(max(trace["y"]) for trace in traces)
+    figure["layout"]["yaxis"]["range"] = [0, max(1.15 * most, 5)]
+    return figure
+
+
+def power(run: Digest) -> Figure | None:
+    if run.is_snapshot:
+        return None
+    series = (("load", _GREY), ("import", _BLUE), ("losses", _RED))
+    traces = [_staircase(run, run.steps[f"{name}_kw"], name, shade) for name, shade in series]
+    return _over_time(run, traces, "kW", ",.1f")
+
+
+def dg(run: Digest) -> Figure | None:
+    if run.dg is None:
+        return None
+    if run.is_snapshot:
+        units = run.results.dispatch
+        series = (
+            ("available_kw", "available (kW)", _ORANGE),
+            ("p_kw", "output (kW)", _GREEN),
+            ("q_kvar", "reactive (kvar)", _PINK),
+        )
+        bars = [_bars(units["element"], units[column], name, shade) for column, name, shade in series]
+        return _by_name(bars, "kW, kvar", ",.1f")
+    filled = {"fill": "tozeroy"}
+    traces = [
+        _staircase(run, run.dg["p_kw"], "output (kW)", _GREEN) | filled | {"fillcolor": "#009e7326"},
+        _staircase(run, run.dg["q_kvar"], "reactive (kvar)", _PINK),
+        _staircase(run, run.steps["curtailed_kw"], "curtailed (kW)", _ORANGE) | filled,
+    ]
+    return _over_time(run, traces, "kW, kvar", ",.1f")
+
+
+def gap(run: Digest) -> Figure | None:
+    if run.is_snapshot or not run.steps["gap_pct"].count():
+        return None
+    figure = _over_time(run, [_staircase(run, run.steps["gap_pct"], "gap", _BLUE)], "% of load", ".3f")
+    figure["layout"]["yaxis"]["rangemode"] = "tozero"
+    return figure
+
+
+def share_scale(figures: Sequence[Figure]) -> None:
+    """Give plots that stand side by side one vertical range, so that they compare by eye."""
+    values = [y for figure in figures for trace in figure["data"] for y in trace["y"] if y is not None]
+    values += [shape["y0"] for figure in figures for shape in figure["layout"].get("shapes", ())]
+    axes = [figure["layout"]["yaxis"] for figure in figures]
+    if not values or any(axis.get("rangemode") == "tozero" for axis in axes):
+        values.append(0)
+    low, high = min(values), max(values)
+    for axis in axes:
+        whole = axis["hoverformat"] == "d"
+        margin = max(0.06 * (high - low), 1.5 if whole else 0) or 1
+        axis["range"] = [low - margin, high + margin]
+        if whole and high - low < 6:  # no tick between two positions
+            axis["dtick"] = 1
+
+
+def _staircase(run: Digest, series: "pd.Series[Any]", name: str, shade: str) -> Trace:
+    """Each value held over its step's interval."""
+    values = series.to_numpy(dtype=float)
+    kept = thinned(values)
+    x: list[str] = []
+    y: list[float | None] = []
+    for edge, value in zip(run.edges[[*kept, -1]].tolist(), [*_numbers(values[kept]), None], strict=True):
+        if value is None and y and y[-1] is not None:  # close the last stair before a hole or the end
+            x.append(edge)
+            y.append(y[-1])
+        x.append(edge)
+        y.append(value)
+    line = {"color": shade, "width": 1.6 if len(kept) < 500 else 0.8, "shape": "hv"}
+    return {"x": x[:-1], "y": y[:-1], "name": escape(name, quote=False), "mode": "lines", "line": line}
+
+
+def _violation_marks(run: Digest) -> list[Trace]:
+    steps = run.steps[run.steps["violations"] > 0]
+    if steps.empty:
+        return []
+    below, above = run.limits.v_min - steps["v_min_pu"], steps["v_max_pu"] - run.limits.v_max
+    worst = steps["v_min_pu"].where(below > above, steps["v_max_pu"]).to_numpy()
+    kept = thinned(worst) if len(worst) > MAX_POINTS else np.arange(len(worst))
+    x = run.edges[steps["step"].to_numpy()[kept]].tolist()
+    dots = {"mode": "markers", "marker": {"color": _RED, "size": 5 if len(kept) < 200 else 3}}
+    return [{"x": x, "y": _numbers(worst[kept]), "name": "violation", **dots}]
+
+
+def _bars(names: Iterable[str], values: Iterable[float], name: str, shade: str) -> Trace:
+    style = {"type": "bar", "marker": {"color": shade}, "textposition": "outside", "cliponaxis": False}
+    return {"x": _names(names), "y": _numbers(values), "name": escape(name, quote=False), **style}
+
+
+def _over_time(run: Digest, traces: list[Trace], unit: str, form: str) -> Figure:
+    return _figure(traces, {"type": "date", "range": run.edges[[0, -1]].tolist()}, unit, form)
+
+
+def _by_name(traces: list[Trace], unit: str, form: str) -> Figure:
+    figure = _figure(traces, {"type": "category", "showgrid": False}, unit, form)
+    if traces[0].get("type") == "bar":
+        figure["layout"]["yaxis"]["rangemode"] = "tozero"
+    return figure
+
+
+def _figure(traces: list[Trace], xaxis: dict[str, Any], unit: str, form: str) -> Figure:
+    yaxis = {"title": {"text": unit, "standoff": 8}, "hoverformat": form}
+    return {"data": traces, "layout": {"xaxis": xaxis, "yaxis": yaxis, "showlegend": len(traces) > 1}}
+
+
+def _names(names: Iterable[str]) -> list[str]:
+    return [escape(name, quote=False) for name in names]
+
+
+def _numbers(values: Iterable[float]) -> list[float | None]:
+    """Short in JSON, which has no NaN."""
+    return [float(f"{value:.7g}") if math.isfinite(value) else None for value in values]

@@ -1,0 +1,166 @@
+import json
+import math
+import os
+import re
+import shutil
+import subprocess
+from html import unescape
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from synthetic_runs import SCENARIO, record, write
+
+from dss_svr_plugin import InputError
+from dss_svr_plugin.record import Names, Status
+from dss_svr_plugin.results.digest import thinned
+from dss_svr_plugin.results.report import open_runs, write_report
+
+ODD = "</script><b>R&D</b> $x"
+BARE = Names(("a.1", "b.1"), (), (), ())
+UNBOUNDED = {"bound_kw": math.nan, "gap_pct": math.nan, "sdp_solved": False}
+
+
+def page_of(folder, *runs):
+    write_report(open_runs(runs), folder / "report.html")
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+def plots(page):
+    return json.loads(re.search(r'id="figures">(.*?)</script>', page)[1])
+
+
+def curve(page, name):
+    return next(trace for plot in plots(page) for trace in plot["data"] if trace["name"] == name)
+
+
+def headings(page):
+    return re.findall(r"<h2>(.*?) <small>", page)
+
+
+def table_rows(page):
+    rows = (re.findall(r"<td[^>]*>(.*?)</td>", row) for row in re.findall(r"<tr>(.*?)</tr>", page))
+    return {unescape(row[0]): row[1:] for row in rows if row}
+
+
+def drawn_in_chromium(page, folder):
+    """The page's DOM after its scripts have run, and what they logged."""
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if browser is None:
+        pytest.skip("Chromium is not on PATH")
+    command = [browser, "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+    command += ["--disable-background-networking", "--disable-component-update", "--enable-logging=stderr"]
+    command += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={folder / 'browser'}"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        command.append("--no-sandbox")
+    command += ["--virtual-time-budget=60000", "--dump-dom", page.as_uri()]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=120)
+    dom = re.sub(r"<script.*?</script>", "", done.stdout, flags=re.DOTALL)
+    return dom, [line for line in done.stderr.splitlines() if ":CONSOLE" in line]
+
+
+def test_every_plot_is_drawn_offline_in_chromium(tmp_path):
+    odd = Names((ODD, "b.1"), (ODD,), (ODD,), ())
+    runs = [
+        write(tmp_path / "R&D é", 96, lambda k: record(k, odd), warnings=[ODD]),
+        write(tmp_path / "unfinished", 96, stop=40),
+        write(tmp_path / "snapshot", 1, lambda k: record(k, odd)),
+        write(tmp_path / "no steps", 96, stop=0),
+    ]
+    page = page_of(tmp_path, *runs)
+    dom, logged = drawn_in_chromium(tmp_path / "report.html", tmp_path)
+    assert logged == []  # a script error or an attempt at the network would be logged
+    assert 'data-state="drawn"' in dom
+    assert dom.count('js-plotly-plot" id=') == len(plots(page)) == 14
+    assert dom.count('class="trace scatter') == 22  # 10 and 11 curves over time, and the snapshot's nodes
+    assert ODD in [unescape(text) for text in re.findall(r'class="legendtext"[^>]*>(.*?)</text>', dom)]
+    assert "<b>R&amp;D</b>" not in re.sub(r'"[^"]*"', "", dom)
+    assert "the figures cover 40 of 96 steps" in dom
+
+
+def test_runs_stand_side_by_side_on_one_scale(tmp_path):
+    sagging = {"v_pu": np.array([0.9, 1, 1.01]), "violations": 1, "status": Status.VIOLATION}
+    runs = write(tmp_path / "a", 4), write(tmp_path / "b", 4, lambda k: record(k, **sagging | UNBOUNDED))
+    page = page_of(tmp_path, *runs)
+    rows = table_rows(page)
+    assert rows["Import (kWh)"] == ["1,001.5", "1,001.5"]
+    assert rows["Steps outside the limits"] == ["0", "4"]
+    assert rows["Mean gap (% of load)"] == ["0.50", "-"]
+    left, right = (plot["layout"] for plot in plots(page)[:2])
+    assert left["yaxis"]["range"] == right["yaxis"]["range"]
+    assert left["yaxis"]["range"][0] < 0.9 and left["yaxis"]["range"][1] > 1.05
+    assert [shape["y0"] for shape in left["shapes"]] == [0.95, 1.05]
+    assert curve(page, "violation")["y"] == [0.9] * 4
+    staircase = curve(page, "reg2")
+    assert staircase["x"] == ["2019-10-27 00:00", "2019-10-27 00:45", "2019-10-27 01:00"]
+    assert staircase["y"] == [0, -3, -3]
+    assert curve(page, "a")["y"] == [1, 3]  # operations of reg1 and reg2
+
+
+def test_a_year_is_thinned_and_keeps_its_extremes(tmp_path):
+    spikes = {12_345: [0.91, 1, 1], 30_001: [1, 1.08, 1], 30_002: [1, 1.06, 1]}
+    run = write(
+        tmp_path / "year",
+        35_040,
+        lambda k: record(k, v_pu=np.array(spikes[k])) if k in spikes else record(k),
+        timezone="Europe/Zurich",
+    )
+    page = page_of(tmp_path, run)
+    assert max(len(trace["x"]) for plot in plots(page) for trace in plot["data"]) < 3100
+    assert (min(curve(page, "lowest node")["y"]), max(curve(page, "highest node")["y"])) == (0.91, 1.08)
+    assert curve(page, "lowest node")["x"] == sorted(curve(page, "lowest node")["x"])
+    rows = table_rows(page)
+    assert rows["650.1"] == ["0.9100", "-0.0400", "2020-03-03 14:15", "1"]  # 128 days and 57 steps in
+    assert (rows["650.2"][0], rows["650.2"][-1]) == ("1.0800", "2")
+
+
+@settings(max_examples=60, deadline=None)
+@given(st.lists(st.floats(-9, 9) | st.just(math.nan), min_size=1, max_size=200))
+def test_thinning_keeps_the_extremes(values):
+    kept = thinned(np.array(values), most=20)
+    assert kept[0] == 0 and len(kept) <= 22 and list(kept) == sorted(set(kept))
+    known = [value for value in values if not math.isnan(value)]
+    assert not known or {min(known), max(known)} <= {values[i] for i in kept}
+
+
+def test_what_a_run_lacks_is_left_out(tmp_path):
+    page = page_of(tmp_path, write(tmp_path / "bare", 3, lambda k: record(k, BARE, **UNBOUNDED)))
+    assert headings(page) == ["Voltage", "Feeder power", "Worst nodes"]
+    assert "Mean gap (% of load)" not in table_rows(page)
+
+
+def test_a_snapshot_shows_power_and_each_node(tmp_path):
+    page = page_of(tmp_path, write(tmp_path / "peak", 1, lambda k: record(k, v_pu=np.array([1, 0.97, 1.02]))))
+    assert table_rows(page)["Import (kW)"] == ["1,000.0"]
+    nodes = curve(page, "node")
+    assert dict(zip(nodes["x"], nodes["y"], strict=True)) == {"650.1": 1, "650.2": 0.97, "701.1.2": 1.02}
+
+
+def test_ignored_buses_are_not_among_the_worst_nodes(tmp_path):
+    scenario = SCENARIO | {"limits": {"v_min": 0.95, "v_max": 1.05, "ignore": ["65*"]}}
+    rows = table_rows(page_of(tmp_path, write(tmp_path / "run", 3, scenario=scenario)))
+    assert "701.1.2" in rows and "650.1" not in rows
+
+
+def test_a_step_without_a_power_flow_leaves_a_hole(tmp_path):
+    failed = {"v_pu": np.full(3, math.nan), "import_kw": math.nan, "status": Status.NOT_CONVERGED}
+    page = page_of(tmp_path, write(tmp_path / "run", 3, lambda k: record(k, **failed if k == 1 else {})))
+    assert curve(page, "import")["y"] == [1000, 1000, None, 1002, 1002]
+    assert table_rows(page)["Status not_converged"] == ["1"]
+    assert "Worst nodes" not in headings(
+        page_of(tmp_path, write(tmp_path / "all", 2, lambda k: record(k, **failed)))
+    )
+
+
+def test_runs_are_named_by_what_tells_them_apart(tmp_path):
+    for folder in ("june/mbopf", "june/fixed", "july/mbopf"):
+        write(tmp_path / folder, 1)
+    runs = open_runs([tmp_path / "june", tmp_path / "july" / "mbopf", tmp_path / "june" / "fixed"])
+    assert list(runs) == ["fixed", "june/mbopf", "july/mbopf"]
+
+
+def test_the_page_replaces_nothing_but_a_page(tmp_path):
+    run = write(tmp_path / "run", 1)
+    with pytest.raises(InputError, match=r"ends in \.html"):
+        write_report(open_runs([run]), run / "run.json")
