@@ -70,7 +70,11 @@ def progress_bar(unit: str) -> Iterator[Callable[[int, int], None]]:
         yield lambda done, total: None
         return
     columns = (BarColumn(), MofNCompleteColumn(), unit, TimeElapsedColumn(), "left", TimeRemainingColumn())
-    with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+    # Lines for the same terminal are printed above the bar; a redirected stdout must keep its own.
+    shared = sys.stdout.isatty()
+    with Progress(
+        *columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=shared
+    ) as bar:
         task = bar.add_task(unit, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 

@@ -266,6 +266,13 @@ def test_overwrite_is_needed_and_removes_only_the_run(tmp_path):
     assert_same_tables(out, write(tmp_path / "whole", 3))
 
 
+def test_open_results_never_show_the_run_that_replaced_theirs(tmp_path):
+    first = Results.open(write(tmp_path, 3))
+    write(tmp_path, 3, overwrite=True)
+    with pytest.raises(InputError, match="overwritten"):
+        _ = first.steps
+
+
 @pytest.mark.parametrize("name", ["run.json", "steps.parquet", "taps.parquet/theirs.parquet"])
 def test_someone_elses_file_is_never_replaced(tmp_path, name):
     (tmp_path / name).parent.mkdir(exist_ok=True)

@@ -4,7 +4,7 @@ import hashlib
 import platform
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -27,6 +27,7 @@ def describe(
     """The metadata of a run that is about to start."""
     return {
         "format_version": FORMAT_VERSION,
+        "created": datetime.now(UTC).isoformat(),
         "complete": False,
         "start": times[0].isoformat() if len(times) else None,
         "step_seconds": step.total_seconds(),

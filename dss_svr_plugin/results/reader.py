@@ -95,6 +95,8 @@ class Results:
 
 def stream(results: Results, table: str, columns: Sequence[str] | None = None) -> Iterator[Any]:
     """A table's finished parts in step order, as Arrow tables; the first is empty."""
+    if results._folder.read_metadata().get("created") != results.metadata.get("created"):
+        raise InputError(f"the run in {results.path} was overwritten after it was opened; open it again")
     parts = [part for part in results._folder.parts(table) if part.stop <= results._finished_steps]
     if not parts:
         raise InputError(f"{results._folder.table_path(table)} is missing or empty; copy the whole run")
