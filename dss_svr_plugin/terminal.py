@@ -76,7 +76,15 @@ def progress_bar(unit: str) -> Iterator[Callable[[int, int], None]]:
         *columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=shared
     ) as bar:
         task = bar.add_task(unit, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        state = bar.tasks[0]
+
+        def show(done: int, total: int) -> None:
+            if state.total is None:  # a resumed run's head start must not count as speed
+                bar.reset(task, completed=done, total=total)
+            else:
+                bar.update(task, completed=done, total=total)
+
+        yield show
 
 
 def show_table(header: Sequence[str] | None, rows: Sequence[Sequence[str]]) -> None:

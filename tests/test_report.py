@@ -79,6 +79,22 @@ def test_every_plot_is_drawn_offline_in_chromium(tmp_path):
     assert "the figures cover 40 of 96 steps" in dom
 
 
+ZOOM = """<script>
+new MutationObserver(async () => {
+  await Plotly.relayout("plot-0", {"xaxis.range": ["2019-10-27 03:00", "2019-10-27 04:00"]});
+  setTimeout(() => document.title = document.getElementById("plot-1").layout.xaxis.range.join(" to "), 500);
+}).observe(document.body, {attributeFilter: ["data-state"]});
+</script>"""
+
+
+def test_plots_of_one_time_span_zoom_together(tmp_path):
+    page = page_of(tmp_path, write(tmp_path / "run", 96))
+    (tmp_path / "zoomed.html").write_text(page + ZOOM, encoding="utf-8")
+    dom, logged = drawn_in_chromium(tmp_path / "zoomed.html", tmp_path)
+    assert logged == []
+    assert re.search("<title>(.*?)</title>", dom)[1] == "2019-10-27 03:00 to 2019-10-27 04:00"
+
+
 def test_runs_stand_side_by_side_on_one_scale(tmp_path):
     sagging = {"v_pu": np.array([0.9, 1, 1.01]), "violations": 1, "status": Status.VIOLATION}
     runs = write(tmp_path / "a", 4), write(tmp_path / "b", 4, lambda k: record(k, **sagging | UNBOUNDED))
