@@ -136,10 +136,10 @@ class Scenario(Section):
     feeder: Feeder
     time: Time = Time()
     profiles: tuple[Profile, ...] = ()
-    limits: Limits = Limits()
+    limits: Limits = Limits.model_validate({})
     dg: tuple[DgRule, ...] = ()
     regulators: tuple[RegulatorRule, ...] = ()
-    control: Control = Control()
+    control: Control = Control.model_validate({})
 
     _source: Path | None = PrivateAttr(None)
 
@@ -227,6 +227,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
 def _toml_hint(line: str, fault: str) -> str:
     if "\\" in line:
         return f"; {_BACKSLASH_HINT}"
+    if line.startswith("```"):
+        return "; remove the code fence"
     if re.search("[“”„‘’]", line):
         return '; use straight quotes (")'
     if "twice" in fault or "overwrite" in fault:
@@ -291,7 +293,9 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
     for section, key in (("feeder", "master"), ("profiles", "file")):
         entries = data.get(section)
         for entry in entries if isinstance(entries, list) else [entries]:
-            value = entry.get(key) if isinstance(entry, dict) else None
+            if not isinstance(entry, dict):
+                continue
+            value = entry.get(key)
             if isinstance(value, os.PathLike):
                 entry[key] = folder / value
             elif isinstance(value, str) and value.strip() and not re.search(r"[\x00-\x1f]", value):

@@ -1,6 +1,7 @@
 """Reads a user's file as text, however it was saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from dss_svr_plugin.errors import InputError
@@ -37,8 +38,9 @@ def decode(raw: bytes, path: Path) -> str:
     except UnicodeDecodeError:
         text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.rstrip("\0\x1a")  # padding, and the end mark of DOS files
-    if "\0" in text:
+    if len(re.findall("[\0-\x08]", text[:4096])) > max(len(text[:4096]) / 100, 1):
         raise InputError(f"{path}: this is not a text file; save it as UTF-8 text")
+    text = text.replace("\0", "\ufffd")  # a logger that lost power spoils one cell, not the file
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from dss_svr_plugin.errors import InputError, some
-from dss_svr_plugin.profiles.clock import Clock
+from dss_svr_plugin.errors import InputError
+from dss_svr_plugin.profiles.clock import MAX_STEPS, Clock
 from dss_svr_plugin.profiles.dates import HOUR_NS, Ints
 from dss_svr_plugin.profiles.numbers import Floats
 from dss_svr_plugin.profiles.timeline import Timeline, show, to_ns, to_span
@@ -56,21 +57,16 @@ def _check_coverage(series: Series, clock: Clock, profile: Profile) -> None:
     timeline, edges_ns = series.timeline, clock.edges_ns()
     first_ns, end_ns = int(timeline.starts_ns[0]), timeline.end_ns
     needed_ns = edges_ns[-1] if profile.resample == "mean" and profile.unit != "tap" else edges_ns[-2] + 1
-    short_ns = max(first_ns - edges_ns[0], 0 if _logs_changes(series, profile) else needed_ns - end_ns)
-    if not timeline.regular and first_ns <= edges_ns[0]:
-        return  # the last row holds on, as far as max_gap allows
-    if short_ns > 0:
+    # After uneven rows the last one holds on, as far as max_gap allows.
+    if first_ns > edges_ns[0] or (timeline.regular and end_ns < needed_ns):
         remedy = "set start and end under [time] within the rows"
         if first_ns - edges_ns[0] == timeline.step_ns and profile.label == "start":
             remedy += ', or label = "end" if each stamp ends its interval'
         raise InputError(
             f"{series.where}: the rows cover {show(first_ns, clock.zone)} to {show(end_ns, clock.zone)}, but "
-            f"the study runs from {show(edges_ns[0], clock.zone)} to {show(edges_ns[-1], clock.zone)}; {remedy}"
+            f"the study runs from {show(edges_ns[0], clock.zone)} to {show(edges_ns[-1], clock.zone)}; "
+            f"{remedy}"
         )
-
-
-def _logs_changes(series: Series, profile: Profile) -> bool:
-    return profile.unit == "tap" and not series.timeline.regular
 
 
 def _one_row_per_stamp(series: Series, clock: Clock, remarks: list[str]) -> Ints:
@@ -87,7 +83,8 @@ def _one_row_per_stamp(series: Series, clock: Clock, remarks: list[str]) -> Ints
     if (doubled := repeated & studied).any():
         differing = doubled & np.r_[np.diff(values) != 0, False]
         first = int(differing.argmax() if differing.any() else doubled.argmax())
-        place = f"{show(starts_ns[first], clock.zone)}, {series.line(rows[first])} and {series.line(rows[first + 1])}"
+        lines = " and ".join(series.line(row) for row in rows[first : first + 2])
+        place = f"{show(starts_ns[first], clock.zone)}, {lines}"
         if clock.zone is None and (doubled & _on_changeover_night(starts_ns)).sum() * step_ns == max(
             HOUR_NS, step_ns
         ):
@@ -102,66 +99,61 @@ def _one_row_per_stamp(series: Series, clock: Clock, remarks: list[str]) -> Ints
             )
         outcome = "the last of each was kept" if differing.any() else "they agree, and count once"
         remarks.append(f"{doubled.sum()} duplicate stamp(s), first at {place}; {outcome}")
-    return rows[~repeated]
+    return np.compress(~repeated, rows)
 
 
-def _on_changeover_night(starts_ns: Ints) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
+def _on_changeover_night(starts_ns: Ints) -> NDArray[np.bool_]:
     """Early on a Sunday in the months when most of the world's clocks change."""
     times = pd.DatetimeIndex(starts_ns.astype("datetime64[ns]"))
-    return np.asarray((times.dayofweek == 6) & (times.hour <= 4) & times.month.isin([3, 4, 10, 11]))
+    return np.asarray((times.day_of_week == 6) & (times.hour <= 4) & times.month.isin([3, 4, 10, 11]))
 
 
 def _without_gaps(
     series: Series, rows: Ints, clock: Clock, profile: Profile, remarks: list[str]
 ) -> tuple[Ints, Floats]:
-    """Starts and values that leave no time uncovered: a straight line across each short gap."""
+    """Starts and values that leave no time uncovered."""
     timeline, edges_ns = series.timeline, clock.edges_ns()
     starts_ns, values, step_ns = timeline.starts_ns[rows], series.values[rows], timeline.step_ns
     limit_ns = max(HOUR_NS, step_ns) if profile.max_gap is None else to_ns(profile.max_gap)
-    # Each gap runs from the end of one good row to the start of the next; the outer two end with the rows.
+    # Gap k lies before good row k. The outer two reach to the ends of the file's rows.
     from_ns = np.r_[timeline.starts_ns[0], starts_ns + step_ns]
     until_ns = np.r_[starts_ns, timeline.end_ns if timeline.regular else edges_ns[-1]]
-    gaps = np.flatnonzero(
-        (until_ns - from_ns > step_ns // 2) & (until_ns > edges_ns[0]) & (from_ns < edges_ns[-1])
-    )
+    lengths_ns = until_ns - from_ns
+    gaps = np.flatnonzero((lengths_ns > step_ns // 2) & (until_ns > edges_ns[0]) & (from_ns < edges_ns[-1]))
 
     def described(gap: int) -> str:
-        text = (
-            f"{format_duration(to_span(until_ns[gap] - from_ns[gap]))} from {show(from_ns[gap], clock.zone)}"
-        )
+        text = f"{format_duration(to_span(max(lengths_ns[gap], 0)))} from {show(from_ns[gap], clock.zone)}"
         row = rows[gap - 1] + 1 if gap else 0
         unread = row < len(series.values) and np.isnan(series.values[row])
         return f"{text} at {series.line(row)}" if unread else text
 
-    long = gaps[until_ns[gaps] - from_ns[gaps] > limit_ns]
-    if len(long) and not (_logs_changes(series, profile) and profile.max_gap is None):
+    long = gaps[lengths_ns[gaps] > limit_ns]
+    if profile.unit == "tap" and not timeline.regular and profile.max_gap is None:
+        long = long[long == 0]  # in a log of changes, silence means that nothing moved
+    if len(long):
         raise InputError(
             f"{series.where}: no values for {described(long[0])}, a gap longer than max_gap "
             f"({format_duration(to_span(limit_ns))}); fill it, raise max_gap, or choose another span"
         )
-    held = profile.unit == "tap" or not timeline.regular
     if not timeline.regular:  # silence between uneven rows is no fault, but an unreadable row is
         unread_ns = timeline.starts_ns[np.isnan(series.values)]
-        gaps = np.unique(
-            np.searchsorted(starts_ns, unread_ns[(unread_ns >= edges_ns[0]) & (unread_ns < edges_ns[-1])])
-        )
+        gaps = np.unique(np.searchsorted(starts_ns, unread_ns[unread_ns < edges_ns[-1]]))
+        gaps = gaps[until_ns[gaps] > edges_ns[0]]
+    held = profile.unit == "tap" or not timeline.regular
     if len(gaps):
         rule = "with the value before" if held else "by a straight line between its neighbours"
-        listed = some([*map(described, gaps[:3]), *[""] * (len(gaps) - 3)], 3)
-        skipped_hour = (until_ns[gaps] - from_ns[gaps] == HOUR_NS) & _on_changeover_night(from_ns[gaps])
-        hint = "; if the clocks went forward, set timezone under [time]" * bool(
-            clock.zone is None and skipped_hour.any()
-        )
-        remarks.append(f"{len(gaps)} gap(s) with missing values, each filled {rule}: {listed}{hint}")
+        more = f" and {len(gaps) - 3} more" if len(gaps) > 3 else ""
+        if clock.zone is None and (_on_changeover_night(from_ns[gaps]) & (lengths_ns[gaps] == HOUR_NS)).any():
+            more += "; if the clocks went forward, set timezone under [time]"
+        listed = ", ".join(map(described, gaps[:3]))
+        remarks.append(f"{len(gaps)} gap(s) with missing values, each filled {rule}: {listed}{more}")
     if len(gaps) and not held:
-        spans = [
-            (max(from_ns[gap], edges_ns[0] - step_ns), min(until_ns[gap], edges_ns[-1] + step_ns), gap)
-            for gap in gaps
-        ]
-        added_ns = np.concatenate(
-            [np.arange(low - (low - from_ns[gap]) % step_ns, high, step_ns) for low, high, gap in spans]
-        )
-        all_ns = np.sort(np.r_[starts_ns, added_ns])
+        lows_ns = from_ns[gaps] + np.maximum(edges_ns[0] - from_ns[gaps], 0) // step_ns * step_ns
+        highs_ns = np.minimum(until_ns[gaps], edges_ns[-1] + step_ns)
+        if (highs_ns - lows_ns).sum() // step_ns > MAX_STEPS:
+            raise InputError(f"{series.where}: over {MAX_STEPS:,} rows are missing; check the profile's step")
+        added_ns = [np.arange(low, high, step_ns) for low, high in zip(lows_ns, highs_ns, strict=True)]
+        all_ns = np.sort(np.concatenate([starts_ns, *added_ns]))
         starts_ns, values = all_ns, np.interp(all_ns - all_ns[0], starts_ns - all_ns[0], values)
     if starts_ns[0] > edges_ns[0]:
         return np.r_[edges_ns[0], starts_ns], np.r_[values[0], values]

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dss_svr_plugin.errors import InputError
-from dss_svr_plugin.profiles.numbers import NUMBER
+from dss_svr_plugin.profiles.numbers import NUMBER, matches
 from dss_svr_plugin.scenario import parquet_parts
 from dss_svr_plugin.textfile import decode, read_bytes
 
@@ -84,6 +84,9 @@ def _tidy(cells: pd.DataFrame) -> pd.DataFrame:
         position: column.fillna("").str.strip(" \t\n\xa0\u200b\u200e\u200f\u202f\"'=")
         for position, (_, column) in enumerate(cells.items())
     }
+    for position, column in trimmed.items():
+        if matches(column, ".*[０-９].*").any():  # as East Asian keyboards type digits
+            trimmed[position] = column.str.normalize("NFKC").astype(TEXT)
     return pd.DataFrame(trimmed).set_axis(pd.RangeIndex(1, len(cells) + 1))
 
 
@@ -96,6 +99,8 @@ def _delimited(text: str, path: Path, decimal: str | None) -> Sheet:
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE)
     if declared:
         lines[0] = ""
+    if re.search(r'^"[^"\n]*:\d\d[^"\n]*[,;\t][^"\n]*\d"\s*\Z', text[-2000:], re.MULTILINE):
+        lines = [line.strip('"') for line in lines]  # some tools quote each whole line
     separator = declared[1] if declared else _separator(lines, path, decimal)
     if separator == " ":
         lines, separator = [re.sub(r" +(?![AaPp][Mm]\b)", "\t", line.strip()) for line in lines], "\t"
@@ -137,10 +142,6 @@ def _separator(lines: list[str], path: Path, decimal: str | None) -> str:
             return 0
         return sum(bool(number.fullmatch(cell.strip(" \t\xa0\"'="))) for row in split for cell in row)
 
-    # Some tools quote each whole line.
-    if sample and all(re.fullmatch(r'"[^"]*:\d\d[^"]*[,;\t][^"]*"', line) for line in sample):
-        lines[:] = [line.strip().strip('"') for line in lines]
-        sample = [line.strip('"') for line in sample]
     best = max(_SEPARATORS, key=freed)
     if freed(best):
         return best

@@ -46,7 +46,7 @@ def build_clock(time: Time, timelines: Sequence[Timeline], where: str) -> Clock:
     _check_offsets(timelines, where)
     # A log of changes says little about the span or the step, so evenly spaced files come first.
     leading = [timeline for timeline in timelines if timeline.regular] or timelines
-    if time.step is None and not leading[0].regular:
+    if time.step is None and not any(t.regular or (np.diff(t.starts_ns) == t.step_ns).all() for t in leading):
         raise InputError(
             f'{where}: the profiles\' rows are unevenly spaced; set step under [time], as "15min"'
         )

@@ -32,26 +32,39 @@ _ZONE_HOURS = {
     "pdt": -7, "aest": 10, "aedt": 11,
 }  # fmt: skip
 
-_WORD = "[A-Za-zÀ-ÿ]{3,10}"
-_DATE = (
-    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d\d(?:\d\d)?|\d\d?\. ?\d\d?\. ?\d\d(?:\d\d)?"
-    rf"|\d\d?(?:st|nd|rd|th|\.| de)?[-/ ]?{_WORD}(?:\.| de)?[-/ ,]*\d\d(?:\d\d)?|\d{{4}}[-/ ]{_WORD}[-/ ]\d\d?"
-    rf"|{_WORD}\.?[-/ ]\d\d?(?:st|nd|rd|th)?[-/ ,]+\d\d(?:\d\d)?|\d{{4}}年\d\d?月\d\d?日)"
+_MONTH = f"(?i:(?:{'|'.join(_MONTHS)}|fév|mär|aoû|déc|jän)[a-zà-ÿ]*)"
+_WEEKDAY = r"[A-Za-zÀ-ÿ]{2,10}\.?,? "
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+_YEAR = r"\d\d(?:\d\d)?"
+_DATE = "|".join(
+    [
+        r"\d{4}[-/.]\d\d?[-/.]\d\d?",
+        rf"\d\d?[-/]\d\d?[-/]{_YEAR}",
+        rf"\d\d?\. ?\d\d?\. ?{_YEAR}",
+        rf"{_DAY}(?:\.| de)?[-/ ]?{_MONTH}(?:\.| de)?[-/ ,]*{_YEAR}",
+        rf"{_MONTH}\.?[-/ ]{_DAY}[-/ ,]+{_YEAR}",
+        rf"\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?",
+        r"\d{4}年\d\d?月\d\d?日",
+    ]
 )
 CLOCK_ONLY = (
     r"\d{1,2}[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?:\W?[AaPp]\.?[Mm]\.?| Uhr)?(?: ?[-–] ?\d\d?:\d\d(?::\d\d)?)?"
 )
 # Tells stamps from titles and numbers; `parse_stamps` has the last word.
-STAMP = (
-    rf"(?:[A-Za-zÀ-ÿ]{{2,10}}\.?,? )?{_DATE}(?:\W*(?:T|_|at )?\d.*)?|{CLOCK_ONLY}(?:Z|[-+ ,].*\d)?"
-    rf"|\d{{8}}[T_ ]\d\d:?\d\d.*|{_WORD} {_WORD} +\d\d? \d\d:\d\d.*\d{{4}}|\d\d?/\d\d? +\d\d?:\d\d.*"
+STAMP = "|".join(
+    [
+        rf"(?:{_WEEKDAY})?(?:{_DATE})(?:(?:\W+|T|_| at )\d.*)?",
+        rf"{CLOCK_ONLY}(?:Z|[-+ ,].*\d)?",
+        r"\d{8}[T_ ]\d\d:?\d\d.*",
+        rf"{_WEEKDAY}{_MONTH} +\d\d? \d\d:\d\d.*\d{{4}}",
+        r"\d\d?/\d\d? +\d\d?:\d\d.*",  # no year: recognised so that the message can say so
+    ]
 )
 
 _CLOCK = re.compile(
     r"(?<![\d+])(\d\d?)[:h](\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?:\s*([ap])\.?m\b\.?|\s*uhr)?"
     r"(?:\s*(z|[a-z]{3,4})(?![a-z]))?(?:\s*([-+])(\d\d?):?(\d\d)?(?![\d:/.-]))?"
 )
-_RANGE_END = re.compile(r"(:\d\d(?:\s*[ap]m)?)(?: - | ?– ?| to | bis ).*")
 _RESPELLINGS = (
     (re.compile(r"^(\d{4})(\d\d)(\d\d)[t_ ]?(\d\d)(\d\d)(\d\d)?"), r"\1-\2-\3 \4:\5:\6"),
     (re.compile(r"(?<=\d\d)[t_ ](\d\d?)[.-](\d\d)(?:[.-](\d\d))?$"), r" \1:\2:\3"),
@@ -113,8 +126,6 @@ def parse_stamps(cells: "pd.Series[str]", order: str | None, where: str) -> Stam
 def _split(text: str) -> tuple[str, str]:
     """A stamp's date and its time of day."""
     text = text.lower()
-    if " - " in text or "–" in text or " to " in text or " bis " in text:
-        text = _RANGE_END.sub(r"\1", text)
     found = _CLOCK.search(text)
     if not found:
         for pattern, spelling in _RESPELLINGS:
@@ -123,10 +134,6 @@ def _split(text: str) -> tuple[str, str]:
     if not found:
         return text, "0:00"
     before, after = text[: found.start()], text[found.end() :]
-    if not before and found[7] == "-" and found[8] != "00" and not found[3]:  # 00:45-01:00 is a range
-        return after, text[: found.start(7)]
-    if not before and found[7] == "-" and found[8] == "00":
-        return after, text[: found.start(7)]
     return f"{before} {after}".strip() if after else before, found[0]
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from dss_svr_plugin.errors import InputError, some, warn
 from dss_svr_plugin.profiles.align import Series, align
 from dss_svr_plugin.profiles.clock import Clock, build_clock
+from dss_svr_plugin.profiles.dates import HOUR_NS
 from dss_svr_plugin.profiles.sources import Library, Pick, Source
 from dss_svr_plugin.profiles.timeline import PLACEHOLDER_START, show, to_span
 from dss_svr_plugin.profiles.units import believable, check_classes, heading_remarks, peak
@@ -195,16 +196,12 @@ def _report_unmatched(entries: list[_Entry]) -> None:
     for entry in entries:
         where = entry.source.table.where
         if absent := [element for element in entry.matched if element not in driven]:
-            warn(
-                f"{where}: nothing in the file is named after {some(absent)}, which stay as the feeder has them"
-            )
+            warn(f"{where}: nothing here is named after {some(absent)}, which no profile drives")
         if entry.profile.column is None and entry.picks[0].rows is None:
             unused = [column for column in entry.source.numeric if column not in used]
             used.update(unused)
             if unused:
-                warn(
-                    f"{where}: columns {some(column.title for column in unused)} drive nothing; check their names"
-                )
+                warn(f"{where}: columns {some(c.title for c in unused)} drive nothing; check their names")
 
 
 def _note(entry: _Entry, series: Series, clock: Clock) -> str:
@@ -221,8 +218,9 @@ def _note(entry: _Entry, series: Series, clock: Clock) -> str:
     ]
     if to_span(timeline.step_ns) != clock.step:
         details.append(f"({'sample' if profile.unit == 'tap' else profile.resample} per step)")
+    offset = "" if timeline.offset_ns is None else f" (UTC{timeline.offset_ns / HOUR_NS:+g})"
     return (
         f"{profile.file.name}, {what}: {len(timeline.rows)} rows {spacing} from "
-        f"{show(timeline.starts_ns[0], clock.zone)} to {show(timeline.end_ns, clock.zone)}, "
+        f"{show(timeline.starts_ns[0], clock.zone)} to {show(timeline.end_ns, clock.zone)}{offset}, "
         f"as {' '.join(details)} for {some(driven, 3)}"
     )

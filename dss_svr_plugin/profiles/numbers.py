@@ -1,9 +1,12 @@
 """Turns cells into numbers, whichever way they are spelled."""
 
+import re
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dss_svr_plugin.errors import InputError
@@ -25,7 +28,12 @@ _NO_DATA_CODES = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0
 
 
 def matches(cells: "pd.Series[str]", pattern: str) -> NDArray[np.bool_]:
-    return cells.str.fullmatch(f"(?:{pattern})").to_numpy(dtype=bool)
+    """Which cells match `pattern` in full. It must suit both Python and RE2."""
+    # Arrow is far quicker per cell, but compiles the pattern anew on every call.
+    if len(cells) <= 500:
+        fullmatch = re.compile(pattern, re.ASCII).fullmatch
+        return np.array([fullmatch(cell) is not None for cell in cells.to_numpy()], dtype=bool)
+    return np.array(pc.match_substring_regex(pa.array(cells), f"^(?:{pattern})$"), dtype=bool)
 
 
 def decimal_mark(cells: "pd.Series[str]") -> Mark | None:
@@ -61,7 +69,7 @@ def to_floats(cells: "pd.Series[str]", mark: Mark) -> Floats:
     if mark == "," or not plain.all():
         cells, divisor = _respelled(cells, mark)
         plain = matches(cells, _PLAIN)
-    values: Floats = cells.where(plain, "nan").astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+    values = cells.where(plain, "nan").astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
     return np.where(np.isfinite(values) & ~np.isin(values, _NO_DATA_CODES), values / divisor, np.nan)
 
 

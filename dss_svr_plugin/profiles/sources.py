@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -62,11 +63,11 @@ class Source:
     def dated(self) -> bool:
         return self.stamps is not None and self.stamps.dated
 
-    @property
+    @cached_property
     def others(self) -> list[Column]:
         return [column for column in self.table.columns if column not in self.time_columns]
 
-    @property
+    @cached_property
     def numeric(self) -> list[Column]:
         return [column for column in self.others if column.mostly(NUMBER)]
 
@@ -264,9 +265,7 @@ def _bare_step_ns(count: int, profile: Profile, time: Time, table: Table) -> int
     if profile.step:
         return to_ns(profile.step)
     if time.step and not (time.start and time.end):
-        warn(
-            f"{table.where}: no times found, so each row is taken as one step; set the profile's step to confirm"
-        )
+        warn(f"{table.where}: no times found, so each row is one step; set the profile's step to confirm")
         return to_ns(time.step)
     if time.step and time.start and time.end:
         start_ns, end_ns = (instant_ns(moment, time.timezone, "[time]") for moment in (time.start, time.end))
@@ -274,8 +273,9 @@ def _bare_step_ns(count: int, profile: Profile, time: Time, table: Table) -> int
             return to_ns(time.step)
     first = table.columns[0]
     raise InputError(
-        f'{table.where}: found no column of dates (line {first.cells.index[0]} starts "{first.cells.iloc[0][:40]}"); '
-        f'name it with time_column, or give the profile the spacing of its {count} rows, as step = "15min"'
+        f"{table.where}: found no column of dates (line {first.cells.index[0]} starts "
+        f'"{first.cells.iloc[0][:40]}"); name it with time_column, or give the profile the spacing of '
+        f'its {count} rows, as step = "15min"'
     )
 
 
@@ -327,7 +327,7 @@ def _element(
         if name in known and (unit is None or unit in _fitting_units(profile)):
             if len(known[name]) > 1:
                 raise InputError(
-                    f'{table.where}: "{name}" may be {" or ".join(known[name])}; narrow applies_to to one class'
+                    f'{table.where}: "{name}" may be {" or ".join(known[name])}; narrow applies_to'
                 )
             return known[name][0], unit
     return None

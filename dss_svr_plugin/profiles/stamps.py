@@ -7,9 +7,19 @@ import numpy as np
 import pandas as pd
 
 from dss_svr_plugin.errors import InputError, some, warn
-from dss_svr_plugin.profiles.dates import CLOCK_ONLY, DAY_NS, HOUR_NS, SECOND_NS, STAMP, Stamps, parse_stamps
+from dss_svr_plugin.profiles.dates import (
+    CLOCK_ONLY,
+    DAY_NS,
+    HOUR_NS,
+    SECOND_NS,
+    STAMP,
+    Ints,
+    Stamps,
+    parse_stamps,
+)
 from dss_svr_plugin.profiles.numbers import NUMBER, Floats, matches, to_floats
 from dss_svr_plugin.profiles.table import TIME_WORD, Column, Table, folded
+from dss_svr_plugin.profiles.timeline import to_ns
 from dss_svr_plugin.scenario import Profile
 
 _START_WORD = r"(?i).*(start|begin|\bfrom\b|\bvon\b|début|inicio).*"
@@ -24,6 +34,7 @@ _PARTS = {
 }
 _PART_NS = {"hour": HOUR_NS, "minute": 60 * SECOND_NS, "second": SECOND_NS}
 _COMPACT = r"(19|20)\d\d(0\d|1[012])[0-3]\d(\d{4}(\d\d)?)?"
+_RANGE = r"(:\d\d(?: ?[AaPp][Mm])?) ?(?:-|–|to|bis) ?.*\d:\d\d.*"
 _SERIAL_1970 = 25569  # a spreadsheet's number for 1970-01-01
 
 
@@ -39,7 +50,7 @@ def read_stamps(table: Table, profile: Profile) -> tuple[Stamps | None, list[Col
     }
     dates = [column for column in spelled if column not in clocks]
     dates = dates or [column for column in table.columns if _is_numeric_date(column)]
-    used = [*dates, *clocks, *parts.values()]
+    used = [*dates, *clocks]
     if profile.time_column is not None:
         named = table.one(profile.time_column, "time_column")
         used.append(named)
@@ -57,11 +68,15 @@ def read_stamps(table: Table, profile: Profile) -> tuple[Stamps | None, list[Col
     elif clock:
         return _read_text(clock, profile, table), used
     elif parts.keys() & _PART_NS.keys() and profile.step is None:
-        return Stamps(_elapsed_ns(parts, table), dated=False), used
+        since_ns = (
+            to_ns(profile.start - profile.start.replace(hour=0, minute=0, second=0)) if profile.start else 0
+        )
+        return Stamps(since_ns + _elapsed_ns(parts, table), dated=False), [*used, *parts.values()]
     else:
-        return None, used
+        return None, [*used, *parts.values()]
 
     if not (stamps.wall_ns % DAY_NS).any():
+        used += parts.values()
         stamps = _with_time_of_day(stamps, day, clock, parts, profile, table, used)
     heading = " ".join(column.name for column in (day, clock) if column)
     utc = re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?([-+]\d\d?)(?::?(\d\d))?)?", heading)
@@ -103,9 +118,16 @@ def _choose(columns: list[Column], profile: Profile, table: Table) -> Column | N
 
 
 def _read_text(column: Column, profile: Profile, table: Table) -> Stamps:
-    if profile.label == "end" and column.mostly(r".*:\d\d( - | ?– ?| to | bis ).*|\d\d?:\d\d-\d\d?:\d\d"):
-        raise InputError(f'{table.where}: the stamps give both ends of each interval; remove label = "end"')
-    return parse_stamps(column.cells, profile.date_order, table.where)
+    cells = column.cells
+    # In 00:45-01:00 the second part ends the interval; a UTC offset would hardly vary.
+    if (
+        column.mostly(f".*{_RANGE}")
+        and column.sample.str[-8:].str.replace(r".*[-– ]", "", regex=True).nunique() > 2
+    ):
+        if profile.label == "end":
+            raise InputError(f'{table.where}: the stamps give both ends of an interval; remove label = "end"')
+        cells = cells.str.replace(_RANGE, r"\1", regex=True)
+    return parse_stamps(cells, profile.date_order, table.where)
 
 
 def _read_dates(column: Column, profile: Profile, table: Table) -> Stamps:
@@ -157,7 +179,7 @@ def _with_time_of_day(
     return days
 
 
-def _elapsed_ns(parts: dict[str, Column], table: Table) -> np.ndarray[tuple[int, ...], np.dtype[np.int64]]:
+def _elapsed_ns(parts: dict[str, Column], table: Table) -> Ints:
     total_ns = np.zeros(len(table.columns[0].cells))
     for part in parts.keys() & _PART_NS.keys():
         total_ns += _numbers(parts[part], table) * _PART_NS[part]

@@ -61,6 +61,9 @@ class Column:
 
     @cached_property
     def sample(self) -> "pd.Series[str]":
+        spread = _spread(self.cells)
+        if not matches(spread, MISSING).any():
+            return spread
         return _spread(self.cells[~matches(self.cells, MISSING)])
 
     def mostly(self, pattern: str) -> bool:
@@ -90,7 +93,7 @@ class Table:
             lambda column: column.name == str(wanted),
             lambda column: folded(column.name) == name,
             lambda column: name in map(folded, column.aliases),
-            lambda column: any(stem == name for stem, _ in column.readings),
+            lambda column: any(stem == name for stem, unit in column.readings if _is_unit(unit, column.name)),
             lambda column: "*" not in name and loose and re.sub(r"[\W_]", "", folded(column.name)) == loose,
             lambda column: name in _other_code_pages(column.name),
             lambda column: column.position == wanted,
@@ -113,6 +116,11 @@ class Table:
         return found[0]
 
 
+def _is_unit(suffix: str | None, heading: str) -> bool:
+    """The a of load_a is more likely a phase than amperes."""
+    return suffix is not None and (len(suffix) > 1 or heading.endswith((")", "]")))
+
+
 def _other_code_pages(name: str) -> list[str]:
     """A legacy file does not name its code page, but the heading that the user asks for settles it."""
     raw = name.encode("cp1252", errors="replace")
@@ -132,7 +140,7 @@ def find_table(sheet: Sheet, path: Path) -> Table | None:
     if sheet.header is not None:
         named = [Column(i + 1, name, (), None, sheet.cells[i]) for i, name in enumerate(sheet.header)]
         return Table(where, sheet, tuple(named)) if len(sheet.cells) else None
-    filled = (sheet.cells != "").to_numpy(dtype=bool)
+    filled = sheet.cells != ""
     cells = sheet.cells.loc[filled.any(axis=1), filled.any(axis=0)]
     if cells.empty:
         return None
@@ -145,11 +153,21 @@ def find_table(sheet: Sheet, path: Path) -> Table | None:
     if sheet.separator == ",":
         _refuse_split_numbers(columns, where)
     remarks = _skipped(cells.iloc[first:][~data[first:]], cells.iloc[:first], where)
-    lines = cells.index[data]
-    if stamped is None and len(columns) == 1 and lines[-1] - lines[0] >= len(lines):
-        line = lines[int((np.diff(lines) > 1).argmax())] + 1
-        remarks.append(f"line {line} has no value and is not counted as a row; write NaN to keep its place")
+    if stamped is None and len(columns) == 1:
+        remarks += _bare_remarks(columns[0])
     return Table(where, sheet, tuple(_days_unrolled(columns)), tuple(remarks))
+
+
+def _bare_remarks(column: Column) -> list[str]:
+    """In a bare column a row's place is its time, so a row passed over shifts all that follow."""
+    remarks = []
+    lines = column.cells.index.to_numpy()
+    if re.search(r"\d[.,]\d|(?<!\w)\d+$", column.name):
+        remarks.append(f'"{column.name}" is taken as the heading, not as the first value')
+    before = np.r_[lines[0] - 1 if column.name else 0, lines[:-1]]
+    if (passed := before[lines - before > 1]).size:
+        remarks.append(f"line {passed[0] + 1} has no value and counts as no row; write NaN to keep its place")
+    return remarks
 
 
 def _stamped_rows(cells: pd.DataFrame) -> NDArray[np.bool_] | None:

@@ -27,12 +27,9 @@ class Timeline:
     starts_ns: Ints  # ascending, with any duplicates in the order they were recorded
     rows: Ints  # the table row of each
     step_ns: int
+    end_ns: int  # of the last row
     regular: bool  # otherwise each row holds until the next
     offset_ns: int | None = None  # a UTC offset that a study without a zone ignored
-
-    @property
-    def end_ns(self) -> int:
-        return int(self.starts_ns[-1]) + self.step_ns
 
 
 def to_ns(span: timedelta) -> int:
@@ -48,11 +45,10 @@ def instant_ns(moment: datetime, zone: str | None, key: str) -> int:
     stamp = pd.Timestamp(moment)
     if zone is None:
         return stamp.tz_localize(None).as_unit("ns").value
-    if stamp.tzinfo is None:
-        stamp = stamp.tz_localize(zone, ambiguous=True, nonexistent="NaT")
-    if pd.isna(stamp):
+    local = stamp if stamp.tzinfo else stamp.tz_localize(zone, ambiguous=True, nonexistent="NaT")
+    if not isinstance(local, pd.Timestamp):
         raise InputError(f"{key}: the clocks skip {moment} in {zone}; choose a time that exists")
-    return stamp.as_unit("ns").value
+    return local.as_unit("ns").value
 
 
 def show(moment_ns: int, zone: str | None) -> str:
@@ -64,7 +60,8 @@ def show(moment_ns: int, zone: str | None) -> str:
 def bare_timeline(rows: Ints, start_ns: int, step_ns: int, where: str) -> Timeline:
     if len(rows) * step_ns > 50 * 366 * DAY_NS:
         raise InputError(f"{where}: {len(rows)} rows at this step span more than 50 years; check step")
-    return Timeline(start_ns + step_ns * np.arange(len(rows)), rows, step_ns, regular=True)
+    edges_ns = start_ns + step_ns * np.arange(len(rows) + 1)
+    return Timeline(edges_ns[:-1], rows, step_ns, int(edges_ns[-1]), regular=True)
 
 
 def stamped_timeline(
@@ -76,7 +73,9 @@ def stamped_timeline(
     if _newest_first(stamps.wall_ns[rows]):
         rows = rows[::-1]
     stamps = stamps.take(rows)
-    step_ns, regular = _spacing(stamps.wall_ns, profile, time)
+    step_ns, regular = _spacing(
+        stamps.wall_ns - (0 if stamps.offset_ns is None else stamps.offset_ns), profile, time
+    )
     wall_ns = _without_jitter(stamps.wall_ns, step_ns) if regular else stamps.wall_ns
     back_ns = step_ns if profile.label == "end" else 0
     ignored_ns = None
@@ -97,16 +96,20 @@ def stamped_timeline(
         skipped = starts_ns == _NO_TIME
         if (lost := skipped & filled[rows]).any() or skipped.all():
             raise InputError(
-                f"{where}: the stamp {show(wall_ns[lost.argmax()], None)} does not exist in {zone}, where the "
-                'clocks go forward; set label = "end" if stamps end their intervals, or give the profile '
-                'the fixed zone that it keeps, as timezone = "UTC" or "Etc/GMT-1" (an hour ahead of UTC)'
+                f"{where}: the stamp {show(wall_ns[lost.argmax()], None)} does not exist in {zone}, "
+                'where the clocks go forward; set label = "end" if stamps end their intervals, or give the '
+                'profile the fixed zone that it keeps, as timezone = "UTC" or "Etc/GMT-1" (which is UTC+1)'
             )
         starts_ns, rows = starts_ns[~skipped], rows[~skipped]
     order = np.argsort(starts_ns, kind="stable")
-    timeline = Timeline(starts_ns[order], rows[order], step_ns, regular, ignored_ns)
-    if back_ns and not regular:  # each row reaches back to the stamp before it
-        return replace(timeline, starts_ns=np.r_[timeline.starts_ns[0], timeline.starts_ns[:-1] + back_ns])
-    return timeline
+    starts_ns = starts_ns[order]
+    end_ns = int(starts_ns[-1]) + step_ns
+    if back_ns:
+        # A row reaches back to the stamp before it: always if the rows are uneven, else one step at most.
+        earlier = np.searchsorted(starts_ns, starts_ns) - 1
+        reach_ns = np.where(earlier < 0, starts_ns, starts_ns[earlier] + back_ns)
+        starts_ns = np.maximum(starts_ns, reach_ns) if regular else reach_ns
+    return Timeline(starts_ns, rows[order], step_ns, end_ns, regular, ignored_ns)
 
 
 def dated(stamps: Stamps, rows: Ints, first_day: datetime) -> Stamps:
@@ -129,7 +132,7 @@ def _spacing(wall_ns: Ints, profile: Profile, time: Time) -> tuple[int, bool]:
         return to_ns(profile.step or time.step or timedelta(hours=1)), profile.unit != "tap"
     if profile.step:
         return to_ns(profile.step), True
-    step_ns = int(np.quantile(gaps_ns, 0.5, method="lower"))
+    step_ns = int(np.sort(gaps_ns)[(len(gaps_ns) - 1) // 2])
     usual_ns = int(_USUAL_STEPS_NS[np.abs(_USUAL_STEPS_NS - step_ns).argmin()])
     if abs(usual_ns - step_ns) <= _JITTER * usual_ns and (gaps_ns == step_ns).mean() < 0.9:
         step_ns = usual_ns

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dss_svr_plugin.errors import InputError, some
 from dss_svr_plugin.profiles.align import Series
@@ -71,7 +72,7 @@ def believable(
     """Scaled `values` as a drive carries them. Impossible ones are refused, doubtful ones remarked on."""
     classes = {element.partition(".")[0] for element in elements}
 
-    def refuse(wrong: np.ndarray[tuple[int, ...], np.dtype[np.bool_]], fault: str) -> None:
+    def refuse(wrong: NDArray[np.bool_], fault: str) -> None:
         if wrong.any():
             step = int(wrong.argmax())
             raise InputError(f"{series.where}: {values[step]:g} at {clock.times[step]} {fault}")
@@ -89,7 +90,7 @@ def believable(
         low, high = _SOURCE_RANGE_PU
         refuse(
             (values < low) | (values > high),
-            f"is not a source voltage between {low} and {high} pu; for volts, set scale to 1 over the base voltage",
+            f"is outside {low} to {high} pu for a source; for volts, set scale to 1 over the base voltage",
         )
     if profile.unit == "w/m2":
         refuse(values > _MAX_IRRADIANCE_W_M2, "is above any irradiance in W/m2; check unit and scale")
