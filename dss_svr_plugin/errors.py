@@ -15,6 +15,10 @@ class StudyWarning(UserWarning):
 class Unrepresentable(Exception):
     """The optimisation model cannot describe the named part of the feeder."""
 
+    @property
+    def notice(self) -> str:
+        return f"The OPF cannot represent {self}. Taps come from repair in OpenDSS alone, and have no bound."
+
 
 def warn(message: str) -> None:
     warnings.warn(message, StudyWarning, stacklevel=2)

@@ -59,10 +59,10 @@ class Section(BaseModel):
 
 
 class Limits(Section):
-    v_min: float = Field(0.95, ge=0.5, le=1.5)  # pu
-    v_max: float = Field(1.05, ge=0.5, le=1.5)
+    v_min: float = Field(default=0.95, ge=0.5, le=1.5)  # pu
+    v_max: float = Field(default=1.05, ge=0.5, le=1.5)
     ignore: tuple[str, ...] = ()  # bus globs
-    max_loading_pct: float | None = Field(None, gt=0)  # of normal ampacity
+    max_loading_pct: float | None = Field(default=None, gt=0)  # of normal ampacity
     ignore_loading: tuple[str, ...] = ()  # line and transformer globs
 
     @model_validator(mode="after")
@@ -74,7 +74,7 @@ class Limits(Section):
 
 class DgRule(Section):
     elements: str
-    min_power_factor: float = Field(0.9, gt=0, le=1)
+    min_power_factor: float = Field(default=0.9, gt=0, le=1)
     curtail: bool = True
 
 
@@ -104,12 +104,12 @@ class Control(Section):
     solver: Literal["auto", "mosek", "clarabel", "scs"] = "auto"
     phase_separation_deg: Literal["auto"] | Annotated[float, Field(gt=0, le=30)] = "auto"
     repair: bool = True
-    tap_cost_kwh: float = Field(2.0, ge=0, le=1e6)
-    max_tap_operations_per_day: int | None = Field(None, ge=0)
-    max_tap_operations_per_step: int | None = Field(None, ge=0)
+    tap_cost_kwh: float = Field(default=2.0, ge=0, le=1e6)
+    max_tap_operations_per_day: int | None = Field(default=None, ge=0)
+    max_tap_operations_per_step: int | None = Field(default=None, ge=0)
     lookahead: Duration = timedelta()
     resolve: Literal["always", "when_needed"] = "always"
-    gap_tolerance_pct: float = Field(0.5, gt=0)  # growth of the gap that triggers a solve
+    gap_tolerance_pct: float = Field(default=0.5, gt=0)  # growth of the gap that triggers a solve
     bopf_start: Literal["flat", "mbopf"] = "flat"
 
     @property
@@ -120,6 +120,17 @@ class Control(Section):
     def _consistent(self) -> Self:
         if not timedelta() <= self.lookahead <= timedelta(hours=24):
             raise ValueError('lookahead must be between "0h" and "24h"')
+        if self.method == "bopf" and self.resolve != "always":
+            raise ValueError('resolve = "when_needed" reuses bounds, and bopf has none; remove it')
         if self.optimises and not self.repair and (self.lookahead or self.resolve != "always"):
             raise ValueError('lookahead and resolve = "when_needed" work through repair; set repair = true')
         return self
+
+
+class Rules(Section):
+    """Everything that the scheduler is told."""
+
+    limits: Limits = Limits()
+    dg: tuple[DgRule, ...] = ()
+    regulators: tuple[RegulatorRule, ...] = ()
+    control: Control = Control()

@@ -1,0 +1,96 @@
+"""What a user should be told of a feeder: whatever is approximated, held or suspect."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import InputError, some
+from .arrays import GROUND
+from .freedom import Freedom
+from .topology import PHASE_PU, Topology
+
+_NOTABLE_DROP_PU = 2e-3  # across a bank at the feeder's whole load
+
+
+def require_voltage_bases(topology: Topology) -> None:
+    feeder = topology.feeder
+    missing = dict.fromkeys(
+        feeder.bus_of[n] for n in np.flatnonzero(topology.live[:-1] & (feeder.base_kv <= 0))
+    )
+    if missing:
+        raise InputError(
+            f"no voltage base is set for bus {some(missing)}. After the last new bus, add "
+            '"Set VoltageBases=[...]" with the line-to-line kV levels, and "CalcVoltageBases".'
+        )
+    if not topology.probes.names:
+        raise InputError(
+            "no bus beyond the source is energised. Check the source's bus and the voltage bases."
+        )
+
+
+def notices(freedom: Freedom, optimising: bool) -> list[str]:
+    topology = freedom.topology
+    found = [*_voltages(topology)]
+    if optimising:
+        found += [*_regulators(freedom), *_controls(freedom), *_grounding(topology)]
+    return found
+
+
+def _voltages(topology: Topology) -> Iterator[str]:
+    feeder, probes = topology.feeder, topology.probes
+    buses = np.array(feeder.bus_of)
+    live = set(buses[topology.live[:-1]])
+    if dead := sorted(set(buses) - live):
+        yield f"De-energised, so neither logged nor held to the limits: bus {some(dead)}."
+    logged = {*buses[probes.plus], feeder.bus_of[feeder.sources[0].nodes[0, 0]]}
+    if low := sorted(live - logged):
+        yield f"Below {PHASE_PU} pu with no load, so not logged: bus {some(low)}. Check its base."
+    odd = np.abs(np.abs(probes.phasors(topology.no_load_volts)) - 1) > 0.2
+    if odd.any():
+        yield f"Over 20% from 1 pu with no load: node {some(np.array(probes.names)[odd])}. Check its base."
+
+
+def _regulators(freedom: Freedom) -> Iterator[str]:
+    topology = freedom.topology
+    feeder = topology.feeder
+    for k, why in sorted(topology.idle.items()):
+        yield f"Regulator {feeder.regulators[k].name} is {why}, and is held at position {freedom.lowest[k]}."
+    for bank in topology.banks:
+        units = [feeder.element_named[feeder.regulators[k].transformer] for k in bank.regulators]
+        drop_pu = max(feeder.size_kva / 3 / np.abs(unit.admittance).max() for unit in units)
+        misplaced = bank.kind == "closed delta" or not all(winding.tapped for winding in bank.windings)
+        if misplaced and drop_pu > _NOTABLE_DROP_PU:
+            yield (
+                f"The OPF keeps the impedance of the {bank.kind} bank at {bank.gain_bus} as at neutral tap, "
+                "so its bound is approximate. Every applied step is still solved exactly."
+            )
+
+
+def _controls(freedom: Freedom) -> Iterator[str]:
+    devices, handed_over = freedom.topology.feeder.devices, set(freedom.dispatchable.device.tolist())
+    taken = [d.name for k, d in enumerate(devices) if k in handed_over and (d.controlled_by or d.model != 1)]
+    if taken:
+        yield f"Dispatched at constant power, in place of its own control or model: {some(taken)}."
+    kept = [d.name for k, d in enumerate(devices) if k not in handed_over and d.controlled_by]
+    if kept:
+        yield f"The bound allows any state of these, which the feeder's own controls drive: {some(kept)}."
+    odd = [
+        d.name
+        for k, d in enumerate(devices)
+        if k not in handed_over and d.kind != "load" and d.model not in (1, 2, 3)
+    ]
+    if odd:
+        yield f"Taken as constant power by the OPF, whatever its model: {some(odd)}."
+
+
+def _grounding(topology: Topology) -> Iterator[str]:
+    grounded = [
+        device.name
+        for k, device in enumerate(topology.feeder.devices)
+        if topology.energised(k) and any(b == GROUND and topology.floating(a) for a, b in device.legs)
+    ]
+    if grounded:
+        yield (
+            f"Connected to ground in a section that has none: {some(grounded)}. The power flow may not "
+            "converge and the bound is loose; conn=delta is usually meant."
+        )

@@ -1,0 +1,132 @@
+"""From a feeder to its reduced `Network`."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from ..errors import Unrepresentable, some
+from .arrays import Bools
+from .branches import Branch, distances, invert, reduce
+from .freedom import Freedom
+from .layout import EMF_BUS, Layout
+from .network import EMF, NO_PROBE, SOURCE_LOSS, Coordinates, Edge, Network
+
+_SMALLEST_SHARE = 1e-5  # of the feeder's size: the least that a flow is scaled by
+
+
+def build_network(freedom: Freedom) -> Network:
+    feeder = freedom.topology.feeder
+    if feeder.foreign:
+        raise Unrepresentable(some(feeder.foreign))
+    layout = Layout(freedom)
+    coordinates = layout.coordinates
+    bus_of = coordinates.bus
+    pinned = {EMF} | {int(c) for leg in layout.legs for c in leg.coordinates}
+    pinned |= {int(c) for gain in layout.gains for c in (*gain.base, *gain.out)}
+    beside_transformer = {
+        feeder.bus_of[node]
+        for e in feeder.elements
+        if e.kind == "transformer"
+        for node in e.nodes.max(axis=1)
+    }
+    branches = reduce(layout.branches, coordinates, {bus_of[c] for c in pinned}, beside_transformer)
+    links = [(bus_of[gain.base[0]], bus_of[gain.out[0]]) for gain in layout.gains]
+    hops = distances(EMF_BUS, [*branches, *links])
+    if stranded := {bus_of[c] for c in pinned} - hops.keys():
+        raise Unrepresentable(f"bus {min(stranded)}, which is energised through a load alone")
+    rank = {bus: k for k, bus in enumerate(hops)}
+    ordered = {
+        tuple(sorted(key, key=rank.__getitem__)): b for key, b in branches.items() if key <= rank.keys()
+    }
+    _absorb_shunts(ordered)
+    _drop_idle_conductors(ordered, coordinates, pinned)
+
+    scale_kva = _flow_scales(freedom, layout, ordered, [sorted(link, key=rank.__getitem__) for link in links])
+    remaining = defaultdict(list)
+    for c in sorted(pinned.union(*(branch.ports.tolist() for branch in ordered.values()))):
+        remaining[bus_of[c]].append(c)
+    buses = {bus: np.array(remaining[bus]) for bus in hops if bus in remaining}
+    scale_kva = {bus: scale_kva[bus] / len(buses[bus]) for bus in buses}
+    edges = tuple(
+        _edge(
+            freedom, coordinates, ordered[key], key[0], max(scale_kva.get(bus, 0) for bus in key[1:] or key)
+        )
+        for key in sorted(ordered, key=lambda key: [rank[bus] for bus in key])
+    )
+    return Network(freedom, coordinates, buses, scale_kva, edges, layout.gains, layout.legs)
+
+
+def _absorb_shunts(branches: dict[tuple[str, ...], Branch]) -> None:
+    """Fold each bus's shunts into the branch that feeds it, where a large admittance does no harm."""
+    for key, branch in list(branches.items()):
+        for child in key[1:]:
+            if (child,) in branches and np.isin(branches[child,].ports, branch.ports).all():
+                branches[key] = Branch.sum([branches[key], branches.pop((child,))])
+
+
+def _drop_idle_conductors(
+    branches: dict[tuple[str, ...], Branch], coordinates: Coordinates, pinned: set[int]
+) -> None:
+    """Eliminate the conductors that end with nothing on them, which shrinks the semidefinite blocks."""
+    uses = Counter(port for branch in branches.values() for port in branch.ports.tolist())
+    for key, branch in branches.items():
+        ports = branch.ports.tolist()
+        idle = np.array([uses[c] == 1 and c not in pinned and coordinates.bus[c] != key[0] for c in ports])
+        if idle.any():
+            branches[key] = branch.eliminate(idle, coordinates.probe[branch.ports[idle]])
+
+
+def _flow_scales(
+    freedom: Freedom, layout: Layout, branches: dict[tuple[str, ...], Branch], links: list[list[str]]
+) -> dict[str, float]:
+    """The kVA at and beyond each bus."""
+    feeder, bus_of = freedom.topology.feeder, layout.coordinates.bus
+    size_kva: dict[str, float] = defaultdict(lambda: _SMALLEST_SHARE * feeder.size_kva)
+    for leg in layout.legs:
+        device = feeder.devices[leg.device]
+        size_kva[bus_of[leg.coordinates[0]]] += device.size_kva / len(device.legs)
+    for key, branch in branches.items():
+        nominal = layout.coordinates.nominal[branch.ports]
+        if layout.coordinates.real[branch.ports].all():
+            drawn_kva = float(np.abs(nominal.conj() @ branch.admittance @ nominal))
+            size_kva[key[0]] += min(drawn_kva, feeder.size_kva)
+    groups = [*map(list, branches), *links]
+    hops = distances(EMF_BUS, groups)
+    for parent, *children in sorted(groups, key=lambda group: -hops[group[0]]):
+        size_kva[parent] += sum(size_kva[child] for child in children)
+    return size_kva
+
+
+def _edge(
+    freedom: Freedom, coordinates: Coordinates, branch: Branch, parent_bus: str, scale_kva: float
+) -> Edge:
+    up = np.array([coordinates.bus[c] == parent_bus for c in branch.ports])
+    order = np.argsort(~up, kind="stable")
+    y = branch.admittance
+    impedance = invert(y[~up][:, ~up])
+    transfer = -impedance @ y[~up][:, up]
+    useful = _useful_watch_rows(freedom, coordinates, branch)
+    return Edge(
+        parent=branch.ports[up],
+        child=branch.ports[~up],
+        admittance=y[order][:, order],
+        transfer=transfer,
+        impedance=impedance,
+        shunt=y[up][:, up] + y[up][:, ~up] @ transfer,
+        current_gain=-y[up][:, ~up] @ impedance,
+        watch=branch.watch[useful][:, order],
+        watch_probe=branch.watch_probe[useful],
+        scale_kva=scale_kva,
+    )
+
+
+def _useful_watch_rows(freedom: Freedom, coordinates: Coordinates, branch: Branch) -> Bools:
+    """Leave out ignored nodes, and those that only repeat a port or another row."""
+    limited = [p != NO_PROBE and freedom.watched[p] for p in coordinates.probe[branch.ports]]
+    seen = {tuple(row) for row in np.eye(len(limited))[limited].tolist()}
+    useful = []
+    for row, probe in zip(np.round(branch.watch, 4).tolist(), branch.watch_probe, strict=True):
+        fresh = probe != SOURCE_LOSS and freedom.watched[probe] and tuple(row) not in seen
+        useful.append(fresh or probe == SOURCE_LOSS)
+        seen |= {tuple(row)} if fresh else set()
+    return np.array(useful, dtype=bool)

@@ -1,0 +1,45 @@
+"""What is set in a step, and what is measured."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Complexes, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Setpoints:
+    taps: Ints  # by regulator
+    dispatch_kva: Complexes  # injection, by dispatched unit
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """One power flow, as read back from OpenDSS."""
+
+    converged: bool
+    settled: bool  # the feeder's own controls came to rest
+    taps: Ints
+    winding_taps: Floats
+    volts: Complexes  # by node, ground last
+    v_pu: Floats  # by probe
+    source_pu: float
+    drawn_kva: Complexes  # by device
+    nominal_kva: Complexes  # by device: what one leg would draw at its rated voltage
+    available_kw: Floats  # by DG unit
+    steps_closed: Ints  # by capacitor
+    loading_pct: Floats  # by rated element
+    import_kw: float
+    load_kw: float
+    dg_kw: float
+    losses_kw: float
+
+    @property
+    def plausible(self) -> bool:
+        """Whether the voltages say something. A flow that cycles about a load model's jump still does."""
+        return self.converged or bool(np.all((self.v_pu > 0.5) & (self.v_pu < 1.5)))
+
+    def objective_kw(self, objective: str) -> float:
+        if objective == "losses":
+            return self.losses_kw
+        return self.import_kw + (self.dg_kw if objective == "generation" else 0.0)
