@@ -1,0 +1,225 @@
+"""Read a live circuit into a `Feeder`."""
+
+import math
+import re
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..errors import InputError
+from ..grid.arrays import GROUND, Complexes, Floats, Ints
+from ..grid.curves import IMPEDANCE, load_curves, zip_curve
+from ..grid.feeder import Device, Element, Feeder
+from ..grid.regulator import Regulator
+from .engine import Engine, EngineError, names_of, read
+
+MAX_NODES = 200_000
+_FOREIGN_CLASSES = ("Isource", "VCCS", "UPFC", "IndMach012", "VSConverter", "GICLine", "GICsource")
+_WHOLE_MATRIX = 2
+
+
+def read_feeder(dss: Engine) -> Feeder:
+    if not dss.Basic.NumCircuits():
+        raise InputError("the engine holds no circuit. Compile a feeder first.")
+    try:
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    except EngineError as error:
+        raise InputError(f"OpenDSS cannot build the circuit: {error.args[-1]} Correct the feeder.") from None
+    if dss.Circuit.NumNodes() > MAX_NODES:
+        raise InputError(f"the circuit has over {MAX_NODES:,} nodes. Study one feeder at a time.")
+    nodes = tuple(name.lower() for name in dss.Circuit.YNodeOrder())
+    bus_kv = {}
+    for k, bus in enumerate(dss.Circuit.AllBusNames()):
+        dss.Circuit.SetActiveBusi(k)
+        bus_kv[bus.lower()] = dss.Bus.kVBase()
+    base_kv = np.array([bus_kv[node.rpartition(".")[0]] for node in nodes])
+    reader = _Reader(dss, np.append(np.where(base_kv > 0, base_kv, 1.0), 1.0))
+
+    regulators, winding_taps = _regulators(dss)
+    switched = reader.switched_capacitors()
+    taken = {device.name for device in switched}
+    elements = []
+    for name in (name.lower() for name in dss.PDElements.AllNames() if dss.PDElements.Count()):
+        dss.Circuit.SetActiveElement(name)
+        if dss.CktElement.Enabled() and name not in taken:
+            element = reader.element(name)
+            if name in winding_taps:
+                winding, tap = winding_taps[name]
+                element = replace(element, admittance=element.at_tap(winding, 1 / tap))
+            elements.append(element)
+    loads, neutrals = reader.loads()
+    sources = names_of(dss, "Vsource")
+    if not sources:
+        raise InputError("the circuit has no enabled Vsource. Enable its source.")
+    foreign = sources[1:] + [name for kind in _FOREIGN_CLASSES for name in names_of(dss, kind)]
+    return Feeder(
+        nodes=nodes,
+        base_kv=base_kv,
+        sources=tuple(reader.element(name) for name in sources),
+        emf_pu=reader.emf_pu(sources[0]),
+        elements=tuple(elements + neutrals),
+        devices=tuple(loads + reader.inverters_and_machines() + switched),
+        regulators=regulators,
+        capacitors=tuple(name.partition(".")[2] for name in names_of(dss, "Capacitor")),
+        foreign=tuple(foreign),
+    )
+
+
+def inverter_controls(dss: Engine) -> dict[str, list[str]]:
+    """Each enabled InvControl and ExpControl, with the units that it drives."""
+    found = {}
+    for kind in ("InvControl", "ExpControl"):
+        for control in names_of(dss, kind):
+            listed = re.findall(r"[^\s,\[\]\"']+", read(dss, control, "DERList").lower())
+            everything = names_of(dss, "PVSystem") + (names_of(dss, "Storage") if kind[0] == "I" else [])
+            found[control] = [n if "." in n else f"pvsystem.{n}" for n in listed] or everything
+    return found
+
+
+def _regulators(dss: Engine) -> tuple[tuple[Regulator, ...], dict[str, tuple[int, float]]]:
+    regulators, winding_taps = [], {}
+    for full_name in names_of(dss, "RegControl"):
+        name = full_name.partition(".")[2]
+        dss.RegControls.Name(name)
+        sensed, tapped = dss.RegControls.Winding(), dss.RegControls.TapWinding()
+        unit = dss.RegControls.Transformer().lower()
+        if dss.Circuit.SetActiveElement(f"transformer.{unit}") < 0:
+            raise InputError(
+                f"{full_name} controls {unit}, which is not a Transformer; an AutoTrans cannot be "
+                "scheduled. Model it as a Transformer, or disable the RegControl."
+            )
+        if not dss.CktElement.Enabled():
+            continue
+        transformer, phases = f"transformer.{unit}", dss.CktElement.NumPhases()
+        if transformer in winding_taps:
+            raise InputError(f"{full_name} is the second RegControl on {transformer}. Disable one of them.")
+        dss.Transformers.Name(unit)
+        dss.Transformers.Wdg(tapped)
+        low, high, count = dss.Transformers.MinTap(), dss.Transformers.MaxTap(), dss.Transformers.NumTaps()
+        if not 0 < low < high or count < 1:
+            raise InputError(f"{transformer} has no tap range. Set its MinTap, MaxTap and NumTaps.")
+        winding_taps[transformer] = (tapped - 1, dss.Transformers.Tap())
+        middle_pu, step_pu = (low + high) / 2, (high - low) / count
+        regulators.append(
+            Regulator(name, transformer, phases, sensed - 1, tapped - 1, middle_pu, step_pu, count // 2)
+        )
+    return tuple(regulators), winding_taps
+
+
+class _Reader:
+    """Turns the engine's elements into per-unit ones."""
+
+    def __init__(self, dss: Engine, base_kv: Floats) -> None:
+        self.dss, self.base_kv = dss, base_kv
+
+    def _nodes(self) -> Ints:
+        active = self.dss.CktElement
+        return np.array(active.NodeRef(), dtype=np.int64).reshape(active.NumTerminals(), -1) - 1
+
+    def _number(self, name: str) -> float:
+        return float(self.dss.Properties.Value(name))
+
+    def element(self, name: str) -> Element:
+        self.dss.Circuit.SetActiveElement(name)
+        active, kind = self.dss.CktElement, name.partition(".")[0]
+        nodes, phases = self._nodes(), active.NumPhases()
+        siemens = np.array(active.YPrim(), dtype=float).view(complex).reshape(nodes.size, nodes.size).T
+        base_kv = self.base_kv[nodes.ravel()]
+        rating_kva = active.NormalAmps() * base_kv[0] if kind in ("line", "transformer", "autotrans") else 0.0
+        if kind == "transformer":
+            joins = self._windings(name, nodes, phases)
+        elif kind == "autotrans":
+            joins = list(pairwise(nodes[:2].ravel().tolist()))
+        elif len(nodes) == 2:
+            closed = np.abs(np.diagonal(siemens, nodes.shape[1])) > 1e-9
+            joins = [(a, b) for a, b in nodes.T[closed].tolist() if kind != "capacitor" or b != GROUND]
+        else:
+            joins = []
+        admittance = 1e3 * siemens * np.outer(base_kv, base_kv)
+        return Element(name, nodes, admittance, tuple(joins), phases, max(float(rating_kva), 0.0))
+
+    def _windings(self, name: str, nodes: Ints, phases: int) -> list[tuple[int, int]]:
+        transformers = self.dss.Transformers
+        joins: list[tuple[int, int]] = []
+        transformers.Name(name.partition(".")[2])
+        for winding, ends in enumerate(nodes.tolist(), 1):
+            transformers.Wdg(winding)
+            if transformers.IsDelta():
+                ends = ends[: phases if phases > 2 else None]
+            elif transformers.Rneut() >= 0:
+                ends.append(GROUND)
+            joins += pairwise(ends)
+        return joins
+
+    def emf_pu(self, source: str) -> Complexes:
+        self.dss.Circuit.SetActiveElement(source)
+        nodes, phases = self._nodes()[0], self.dss.CktElement.NumPhases()
+        kv = self._number("basekv") / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
+        turn = {"p": -1, "n": 1, "z": 0}[self.dss.Properties.Value("sequence")[0].lower()]
+        phasors = np.exp(2j * np.pi * turn * np.arange(phases) / phases)
+        return np.asarray(kv / self.base_kv[nodes] * phasors, dtype=np.complex128)
+
+    def _legs(self, kv: float, delta: bool) -> tuple[tuple[tuple[int, int], ...], float]:
+        """The active element's legs and their rated voltage."""
+        nodes, phases = self._nodes(), self.dss.CktElement.NumPhases()
+        ends = nodes[0].tolist()
+        if delta:
+            legs = [(ends[k], ends[(k + 1) % len(ends)]) for k in range(phases)]
+        else:
+            returns = nodes[1].tolist() if len(nodes) == 2 else [ends[-1]] * phases
+            legs, kv = list(zip(ends, returns, strict=False)), kv / math.sqrt(3 if phases > 1 else 1)
+        legs = [(b, a) if a == GROUND else (a, b) for a, b in legs if a != b]
+        return tuple(legs), float(kv / self.base_kv[max(ends)])
+
+    def loads(self) -> tuple[list[Device], list[Element]]:
+        """The loads, and the impedances that ground their neutrals."""
+        api, devices, neutrals = self.dss.Loads, [], []
+        as_admittance = self.dss.Solution.LoadModel() == 2
+        for _ in api:
+            name, model = f"load.{api.Name().lower()}", 2 if as_admittance else int(api.Model())
+            cvr, zipv = (api.CVRwatts(), api.CVRvars()), list(api.ZipV()) if model == 8 else []
+            curves = load_curves(model, self._number("vlowpu"), api.Vminpu(), api.Vmaxpu(), cvr, zipv)
+            legs, rated_pu = self._legs(api.kV(), api.IsDelta())
+            devices.append(Device(name, legs, rated_pu, curves, math.hypot(api.kW(), api.kvar()), model))
+            if api.Rneut() >= 0 and not api.IsDelta() and (neutral := int(self._nodes()[0, -1])) != GROUND:
+                kva = 1e3 * self.base_kv[neutral] ** 2 / (complex(api.Rneut(), api.Xneut()) or 1e-6)
+                neutrals.append(Element(f"neutral.{name}", np.array([[neutral]]), np.array([[kva]])))
+        return devices, neutrals
+
+    def inverters_and_machines(self) -> list[Device]:
+        dss, devices = self.dss, []
+        driven = {unit: control for control, units in inverter_controls(dss).items() for unit in units}
+        stores = dict.fromkeys(names_of(dss, "Storage"), "a StorageController")
+        driven = (stores if names_of(dss, "StorageController") else {}) | driven
+        for name in names_of(dss, "PVSystem") + names_of(dss, "Generator") + list(stores):
+            dss.Circuit.SetActiveElement(name)
+            model, kva = int(self._number("model")), self._number("kva")
+            curve = zip_curve(0, 0, 1, 0, self._number("vminpu"), self._number("vmaxpu"))
+            curve = IMPEDANCE if model == 2 else curve
+            kvar_range = (-kva, kva)
+            if not name.startswith("generator."):
+                kvar_range = (-min(self._number("kvarmaxabs"), kva), min(self._number("kvarmax"), kva))
+            elif model == 3:
+                kvar_range = (self._number("minkvar"), self._number("maxkvar"))
+                driven[name] = "its own voltage control"
+            legs, rated_pu = self._legs(self._number("kv"), dss.Properties.Value("conn").lower() == "delta")
+            control = driven.get(name, "")
+            devices.append(Device(name, legs, rated_pu, (curve, curve), kva, model, kva, kvar_range, control))
+        return devices
+
+    def switched_capacitors(self) -> list[Device]:
+        dss, devices = self.dss, {}
+        for control in names_of(dss, "CapControl"):
+            dss.CapControls.Name(control.partition(".")[2])
+            name = dss.CapControls.Capacitor().lower()
+            dss.Capacitors.Name(name)
+            buses = {bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames()}
+            if dss.CktElement.Enabled() and len(buses) == 1:
+                kvar = sum(map(float, re.findall(r"[\d.eE+-]+", dss.Properties.Value("kvar"))))
+                legs, rated_pu = self._legs(dss.Capacitors.kV(), dss.Capacitors.IsDelta())
+                curves = (IMPEDANCE, IMPEDANCE)
+                devices[name] = Device(
+                    f"capacitor.{name}", legs, rated_pu, curves, kvar, 2, kvar, (0.0, kvar), control
+                )
+        return list(devices.values())
