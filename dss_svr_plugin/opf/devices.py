@@ -1,0 +1,174 @@
+"""Loads, DG and switched capacitors, leg by leg."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ..grid.arrays import Floats
+from ..grid.curves import Curve, evaluate
+from ..grid.feeder import Device
+from ..grid.network import Leg
+from ..grid.state import OperatingPoint
+from .affine import Affine, total
+from .lifted import Lifted, selector
+
+# A device's parameters, per unit of its size. The source's squared voltage comes after the last device's.
+_ACTIVE, _REACTIVE, _AVAILABLE, _SQUARED_CURRENT, _PER_DEVICE = range(5)
+_ROOM = 1e-6  # keeps an interior where a unit has no sun or a leg has no load
+_SAMPLES = 65
+_Line = tuple[float, float]  # intercept and slope
+
+
+class Devices:
+    def __init__(self, lifted: Lifted) -> None:
+        self._lifted, self._program = lifted, lifted.program
+        freedom = self._freedom = lifted.network.freedom
+        self._all = freedom.topology.feeder.devices
+        floor_kva = 1e-5 * freedom.topology.feeder.size_kva
+        self._leg_kva = np.array([max(d.size_kva, floor_kva) / max(len(d.legs), 1) for d in self._all])
+        # The most that (power over voltage)² can be, per unit of each of: P², Q², available², and 1.
+        self._current_factors = np.zeros((4, len(self._all)))
+        self.source_parameter = _PER_DEVICE * len(self._all)
+        self.dispatch = {int(k): self._dispatched(j) for j, k in enumerate(freedom.dispatchable.device)}
+        drawn = [(self._all[leg.device], self._add(leg)) for leg in lifted.network.legs]
+        nothing = Affine.of(0.0)
+        self.drawn_kw = total([nothing, *(kva.real for _, kva in drawn)])
+        self.dg_kw = -total([nothing, *(kva.real for device, kva in drawn if device.is_dg)])
+
+    def parameters(self, point: OperatingPoint) -> Floats:
+        feeder, nominal = self._freedom.topology.feeder, point.nominal_kva / self._leg_kva
+        theta = np.zeros((_PER_DEVICE, len(self._all)))
+        theta[_ACTIVE], theta[_REACTIVE] = nominal.real, nominal.imag
+        ratings_kva = [max(self._all[k].size_kva, 1e-9) for k in feeder.dg]
+        theta[_AVAILABLE, feeder.dg] = point.available_kw / ratings_kva
+        theta[_SQUARED_CURRENT] = 1
+        theta[_SQUARED_CURRENT] = (self._current_factors * theta**2).sum(axis=0) + _ROOM
+        return np.append(theta.T.ravel(), point.source_pu**2)
+
+    def _theta(self, device: int, which: int, value: Affine | float = 1.0) -> Affine:
+        return self._program.times(_PER_DEVICE * device + which, value)
+
+    def _dispatched(self, unit: int) -> Affine:
+        """p + jq over the rating: in the kVA disk and the power-factor cone, with p at most what is there."""
+        program, units = self._program, self._freedom.dispatchable
+        available = self._theta(int(units.device[unit]), _AVAILABLE)
+        p = available
+        if units.curtail[unit]:
+            p = program.variable(0, 1)
+            program.nonnegative(available + _ROOM - p)
+        slope, rating_kva = float(units.kvar_per_kw[unit]), float(units.rating_kva[unit])
+        if slope < 1e-6:
+            return p
+        q = program.variable(units.kvar_min[unit] / rating_kva, units.kvar_max[unit] / rating_kva)
+        program.nonnegative(p * slope + _ROOM + q * np.array([1, -1]))
+        program.second_order(Affine.stack([1 + _ROOM, p, q]))
+        return p + 1j * q
+
+    def _add(self, leg: Leg) -> Affine:
+        """Put one leg into the power balance, and return what it draws in kVA."""
+        k, device = leg.device, self._all[leg.device]
+        lowest, highest = self._lifted.ranges.across(leg)
+        floor = max(lowest, 0.05) ** 2
+        if k in self.dispatch:
+            drawn = -self.dispatch[k]
+            slope = self._freedom.dispatchable.kvar_per_kw[list(self.dispatch).index(k)]
+            factors = (0.0, 0.0, (1 + slope**2) / floor, 0.0)
+        elif device.kind == "capacitor":
+            # A CapControl may answer other taps with another state, so every state is allowed.
+            share = self._program.variable(0, (highest / device.rated_pu) ** 2)
+            self._program.nonnegative(self._square(leg, lowest, highest) * device.rated_pu**-2 - share)
+            drawn, factors = -1j * share, (0.0, 0.0, 0.0, highest**2 / device.rated_pu**4)
+        elif device.controlled_by:
+            drawn, factors = -self._self_controlled(k, device), (0.0, 0.0, 0.0, 1 / floor)
+        else:
+            square = self._square(leg, lowest, highest)
+            active, reactive = (_envelope(c, device.rated_pu, lowest, highest) for c in device.curves)
+            drawn = self._theta(k, _ACTIVE, self._within(square, *active[:3]))
+            drawn += 1j * self._theta(k, _REACTIVE, self._within(square, *reactive[:3]))
+            factors = (active[3], reactive[3], 0.0, 0.0)
+        self._current_factors[:, k] = np.maximum(self._current_factors[:, k], factors)
+        self._connect(leg, drawn, math.sqrt(lowest * highest) or 1.0)
+        return drawn * float(self._leg_kva[k])
+
+    def _square(self, leg: Leg, lowest: float, highest: float) -> Affine:
+        """|v|² across the leg, as a multiple of one variable with a known range."""
+        lifted = self._lifted
+        square = lifted.voltage(leg.coordinates).between(leg.weights[None], leg.weights[None])[0, 0].real
+        if len(leg.coordinates) == 1:
+            lifted.confine(leg.coordinates)
+            return square
+        variable = self._program.variable(lowest**2, highest**2)
+        self._program.zero(variable - square)
+        return variable
+
+    def _within(
+        self, square: Affine, below: tuple[_Line, ...], above: tuple[_Line, ...], span: tuple[float, float]
+    ) -> Affine:
+        if not above:
+            return below[0][0] + square * below[0][1]
+        value = self._program.variable(*span)
+        for sign, lines in ((1, np.array(below)), (-1, np.array(above))):
+            self._program.nonnegative((value - square * lines[:, 1] - lines[:, 0]) * sign)
+        return value
+
+    def _self_controlled(self, k: int, device: Device) -> Affine:
+        """The feeder's own control may answer other taps with any output within the unit's ratings."""
+        program = self._program
+        q = program.variable(*(kvar / device.rating_kva for kvar in device.kvar_range))
+        if device.kind == "generator":
+            return self._theta(k, _AVAILABLE) + 1j * q
+        p = program.variable(-1 if device.kind == "storage" else 0, 1)
+        if device.kind == "pvsystem":
+            program.nonnegative(self._theta(k, _AVAILABLE) + _ROOM - p)
+        program.second_order(Affine.stack([1, p, q]))
+        return p + 1j * q
+
+    def _connect(self, leg: Leg, drawn: Affine, usual_pu: float) -> None:
+        """A leg between two conductors gets a block [v; i][v; i]ᴴ ⪰ 0, which shares out its power."""
+        lifted, size_kva = self._lifted, self._leg_kva[leg.device]
+        group = lifted.with_multipliers(leg.coordinates)
+        if len(group) == 1:
+            lifted.draw(int(group[0]), drawn * size_kva)
+            return
+        block = Affine.hermitian(self._program.hermitian(len(group) + 1, lifted.columns(group)))
+        weights = leg.weights @ selector(leg.coordinates, group)
+        v, i = np.eye(len(group), len(group) + 1), np.eye(len(group) + 1)[-1:] / usual_pu
+        self._program.semidefinite(block)
+        self._program.zero_complex(block.between(weights[None] @ v, i)[0, 0] - drawn)
+        self._program.nonnegative(self._theta(leg.device, _SQUARED_CURRENT) - block.between(i, i)[0, 0].real)
+        lifted.draw_outer(group, block.between(v, size_kva * weights[:, None] * i))
+
+
+@lru_cache(maxsize=4096)
+def _envelope(
+    curve: Curve, rated_pu: float, lowest: float, highest: float
+) -> tuple[tuple[_Line, ...], tuple[_Line, ...], tuple[float, float], float]:
+    """Lines in |v|² below and above a curve, its range, and the most that (curve / |v|)² reaches.
+
+    A curve that is linear in |v|² has one line below, and none above.
+    """
+    corners = np.outer([curve.low, curve.v_min, curve.v_max], [1 - 1e-9, 1 + 1e-9]).ravel() * rated_pu
+    v = np.union1d(np.linspace(lowest, highest, _SAMPLES), corners[(corners > lowest) & (corners < highest)])
+    value, w = evaluate(np.array(curve)[:, None], v / rated_pu)[0], v**2
+    most = float(((value / np.maximum(v, 1e-6)) ** 2).max())
+    span = float(value.min()), float(value.max())
+    slope, intercept = np.polyfit(w, value, 1)
+    if np.abs(value - intercept - slope * w).max() < 1e-7:
+        return ((round(intercept, 9), round(slope, 9)),), (), span, most
+    above = tuple((-a, -b) for a, b in _lines_below(w, -value))
+    return _lines_below(w, value), above, span, most
+
+
+def _lines_below(x: Floats, y: Floats) -> tuple[_Line, ...]:
+    """The edges of the lower convex hull that pass under the low end, the middle and the high end of x."""
+    lines: dict[_Line, None] = {}
+    start = 0
+    marks = x[0] + (x[-1] - x[0]) * np.array([0.1, 0.5, 0.9])
+    while start < len(x) - 1:
+        slopes = (y[start + 1 :] - y[start]) / (x[start + 1 :] - x[start])
+        end = start + 1 + int(np.flatnonzero(slopes <= slopes.min() + 1e-9)[-1])
+        if ((marks >= x[start]) & (marks < x[end])).any():
+            lines[float(y[start] - slopes.min() * x[start]), float(slopes.min())] = None
+        start = end
+    return tuple(lines)

@@ -1,0 +1,92 @@
+"""MBOPF: the branch-flow SDP relaxation with McCormick envelopes for the regulators."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ..grid.arrays import Floats
+from ..grid.network import EMF, Network
+from ..grid.state import OperatingPoint
+from .affine import Affine, total
+from .certificates import Certificate
+from .devices import Devices
+from .flows import branch_flow, shunt_flow
+from .lifted import Lifted
+from .model import Proposal
+from .ranges import Ranges
+from .recovery import recover_rho
+from .regulators import (
+    Secondary,
+    conserve_power,
+    keep_gang_together,
+    reinforce_rank,
+    relax_ratios,
+    relax_voltage_gain,
+)
+from .solvers import ConicProblem
+
+
+class Mbopf:
+    """Built once for a network and its assumptions; each solve only sets parameters."""
+
+    def __init__(self, network: Network, ranges: Ranges, objective: str, solver: str) -> None:
+        lifted = self._lifted = Lifted(network, ranges)
+        self.scale_kw = network.freedom.topology.feeder.size_kva
+        for own in network.buses.values():
+            if ranges.watched[own].any():
+                lifted.confine(own[ranges.watched[own]])
+
+        devices = self.devices = Devices(lifted)
+        emf = lifted.voltage(np.array([EMF]))[0, 0].real
+        lifted.program.zero(emf - lifted.program.times(devices.source_parameter))
+
+        flows = [branch_flow(lifted, edge) for edge in network.edges if len(edge.child)]
+        self.blocks = [block for block, _ in flows]
+        for edge in network.edges:
+            shunt_flow(lifted, edge)
+
+        self._ratios = [relax_ratios(lifted, gain) for gain in network.gains]
+        for gain, ratios in zip(network.gains, self._ratios, strict=True):
+            secondary = Secondary(lifted, gain)
+            conserve_power(lifted, gain)
+            relax_voltage_gain(lifted, gain, secondary, ratios)
+            reinforce_rank(lifted, gain, secondary)
+            keep_gang_together(lifted, gain, ratios)
+        lifted.balance_power(but=EMF)
+
+        import_kw = lifted.drawn_kva(EMF).real - total([loss_kw for _, loss_kw in flows])
+        extra_kw = {"import": Affine.of(0.0), "losses": -devices.drawn_kw, "generation": devices.dg_kw}
+        cost = (import_kw + extra_kw[objective]) * (1 / self.scale_kw)
+        self.problem = ConicProblem(lifted.program.finish(cost), solver)
+
+    def solve(self, point: OperatingPoint) -> Proposal | None:
+        theta = self.devices.parameters(point)
+        solution = self.problem.solve(theta)
+        if solution is None:
+            return None
+        network, form = self._lifted.network, self.problem.form
+        units = network.freedom.topology.feeder.regulators
+        # Products have negative columns, so they are laid out backwards after x.
+        x = np.append(solution.x, (theta[form.parameter] * solution.x[form.factor])[::-1])
+        ratio = np.full(len(units), np.nan)
+        for gain, ratios in zip(network.gains, self._ratios, strict=True):
+            winding_taps = recover_rho(self._lifted, gain, ratios, x) ** np.array(gain.exponent)
+            for k, winding_tap in zip(gain.regulator, winding_taps, strict=True):
+                ratio[k] = 1 / winding_tap if units[k].type_a else winding_tap
+        shares = np.array([share.value(x) for share in self.devices.dispatch.values()], dtype=complex)
+        dispatch_kva = shares * network.freedom.dispatchable.rating_kva
+        return Proposal(ratio, dispatch_kva, self._eigenvalue_ratio(x), solution.certificate)
+
+    def bounds_kw(self, stacked: Certificate, point: OperatingPoint) -> Floats:
+        return self.scale_kw * self.problem.bounder.bounds(stacked, self.devices.parameters(point))
+
+    def _eigenvalue_ratio(self, x: Floats) -> float:
+        by_size = defaultdict(list)
+        for block in self.blocks:
+            per_unit = np.eye(len(block.columns), dtype=complex)
+            per_unit[len(block.support) :, len(block.support) :] = block.current / self.scale_kw
+            by_size[len(per_unit)].append(
+                per_unit @ Affine.hermitian(block.columns).value(x) @ per_unit.conj().T
+            )
+        values = np.vstack([np.linalg.eigvalsh(np.array(blocks))[:, -2:] for blocks in by_size.values()])
+        return float(np.mean(np.maximum(values[:, 0], 0) / values[:, 1]))

@@ -1,0 +1,148 @@
+"""The voltage ranges that the relaxation rests on: the limits where they apply, assumptions elsewhere."""
+
+import math
+from dataclasses import astuple, dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ..grid.arrays import Floats, Ints
+from ..grid.freedom import LIMIT_SLACK_PU
+from ..grid.network import NO_PROBE, Gain, Leg, Network
+from ..grid.state import OperatingPoint
+
+MAX_SEPARATION_DEG = 30.0
+_DELTA_BANK_DEG = 10.0  # how far a delta bank's taps can turn one phase against another
+_OVERLOAD = 3.0  # a bank's current is taken to stay below this many times its usual size
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What is taken for granted of voltages that no limit holds. A bound that they fail is not logged."""
+
+    separation_deg: float = 0.0  # how far two phases stray from their nominal angle
+    beyond_limits_pu: float = 0.0  # how far an ignored node goes past the limits
+    neutral_pu: float = 0.0
+
+    def including(self, other: "Assumptions") -> "Assumptions":
+        return Assumptions(*map(max, astuple(self), astuple(other)))
+
+
+class Gauge:
+    """Measures a power flow against the assumptions."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        coordinates = network.coordinates
+        bases = [g.base if coordinates.real[g.base[0]] else g.anchor for g in network.gains]
+        self._bank_pairs = self._pairs(bases)
+        legs = [leg.coordinates for leg in network.legs if not is_watched(network, leg.probe)]
+        self._leg_pairs = self._pairs(legs)
+        used = np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *bases, *legs]))
+        loose = used[[not is_watched(network, probe) for probe in coordinates.probe[used]]]
+        self._neutrals, self._loose = loose[coordinates.neutral[loose]], loose[~coordinates.neutral[loose]]
+        self._turning = any(gain.kind not in ("wye", "tap-changing transformer") for gain in network.gains)
+
+    def _pairs(self, groups: list[Ints]) -> Ints:
+        neutral = self._network.coordinates.neutral
+        pairs = {pair for group in groups for pair in combinations(group[~neutral[group]].tolist(), 2)}
+        return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2).T
+
+    def measure(self, point: OperatingPoint) -> tuple[float, Assumptions]:
+        """The phase separation at the banks' secondaries, and the least assumptions that `point` meets."""
+        network = self._network
+        phasors, nominal = network.coordinates.measure(point.volts), network.coordinates.nominal
+
+        def separation_deg(pairs: Ints) -> float:
+            usual = nominal_angle(nominal[pairs[0]], nominal[pairs[1]])
+            stray = np.angle(phasors[pairs[0]] * phasors[pairs[1]].conj() * np.exp(-1j * usual))
+            return math.degrees(np.abs(stray).max(initial=0))
+
+        limits, watched = network.freedom.limits, point.v_pu[network.freedom.watched]
+        loose = np.abs(phasors[self._loose]) / _level(nominal[self._loose])
+        # Where even the watched nodes are outside the limits, count only how much further these are.
+        below = watched.min(initial=limits.v_min) - loose.min(initial=math.inf)
+        above = loose.max(initial=0) - watched.max(initial=limits.v_max)
+        at_banks = separation_deg(self._bank_pairs)
+        neutral_pu = float(np.abs(phasors[self._neutrals]).max(initial=0))
+        met = Assumptions(max(at_banks, separation_deg(self._leg_pairs)), max(below, above, 0.0), neutral_pu)
+        return at_banks, met
+
+    def with_margin(self, met: Assumptions) -> Assumptions:
+        """Leave room for other taps and loads, in coarse steps so that the model is seldom rebuilt."""
+        separation_deg = math.ceil(met.separation_deg + 2) + (_DELTA_BANK_DEG if self._turning else 0)
+        return Assumptions(
+            min(separation_deg, MAX_SEPARATION_DEG),
+            math.ceil(100 * met.beyond_limits_pu + 3) / 100,
+            math.ceil(150 * met.neutral_pu + 1) / 100,
+        )
+
+
+def is_watched(network: Network, probe: int) -> bool:
+    return probe != NO_PROBE and bool(network.freedom.watched[probe])
+
+
+def nominal_angle(first: np.ndarray, second: np.ndarray) -> Floats:
+    """The angle between two conductors, to the nearest 30°: 120° between phases, 180° across a centre tap."""
+    return np.asarray(np.round(np.angle(first * second.conj()) / (math.pi / 6)) * (math.pi / 6))
+
+
+def _level(nominal: np.ndarray) -> Floats:
+    """1, but for the odd coordinate that is nowhere near 1 pu."""
+    return np.where(np.abs(np.abs(nominal) - 1) < 0.2, 1.0, np.abs(nominal))
+
+
+class Ranges:
+    """Least and greatest magnitudes, by coordinate."""
+
+    def __init__(self, network: Network, assumptions: Assumptions, bank_separation_deg: float) -> None:
+        self._network, self._assumptions = network, assumptions
+        self._bank_separation = math.radians(bank_separation_deg)
+        coordinates, limits = network.coordinates, network.freedom.limits
+        self.watched = np.array([is_watched(network, probe) for probe in coordinates.probe])
+        level = np.where(self.watched, 1.0, _level(coordinates.nominal))
+        beyond = np.where(self.watched, 0.0, assumptions.beyond_limits_pu + LIMIT_SLACK_PU)
+        self.lowest = np.where(coordinates.neutral, 0.0, level * np.maximum(limits.v_min - beyond, 0.1))
+        self.highest = np.where(coordinates.neutral, assumptions.neutral_pu, level * (limits.v_max + beyond))
+        for gain in network.gains:
+            if not coordinates.real[gain.base[0]]:
+                self.lowest[gain.base], self.highest[gain.base] = self._inner(gain)
+
+    def _inner(self, gain: Gain) -> tuple[Floats, Floats]:
+        network = self._network
+        if len(gain.anchor):
+            scale_kva = max(network.scale_kva[network.coordinates.bus[c[0]]] for c in (gain.base, gain.out))
+            drop = _OVERLOAD * scale_kva * gain.anchor_impedance
+            lowest = np.maximum(self.lowest[gain.anchor] * gain.anchor_gain - drop, 0)
+            return lowest, self.highest[gain.anchor] * gain.anchor_gain + drop
+        rho = np.concatenate(
+            [network.rho(gain, taps) for taps in (network.freedom.lowest, network.freedom.highest)]
+        )
+        swing = max(rho.max(), 1 / rho.min()) ** (1 if gain.diagonal else 2)
+        return self.lowest[gain.out] / swing, self.highest[gain.out] * swing
+
+    def products(self, group: Ints, separation: float | None = None) -> tuple[Floats, Floats]:
+        """The least and greatest entries of v·vᴴ over `group`, as stacks of real and imaginary parts."""
+        nominal, neutral = self._network.coordinates.nominal[group], self._network.coordinates.neutral[group]
+        stray = self._bank_separation if separation is None else separation
+        width = np.where(neutral[:, None] | neutral, math.pi, stray) * (1 - np.eye(len(group)))
+        centre = nominal_angle(nominal[:, None], nominal[None]) - np.array([0, math.pi / 2])[:, None, None]
+        from_peak = np.abs(np.angle(np.exp(1j * centre)))
+        least, most = np.cos(np.minimum(from_peak + width, math.pi)), np.cos(np.maximum(from_peak - width, 0))
+        small, large = (np.outer(ends[group], ends[group]) for ends in (self.lowest, self.highest))
+        lowest, highest = np.minimum(least * small, least * large), np.maximum(most * small, most * large)
+        return np.round(lowest, 14), np.round(highest, 14)
+
+    def across(self, leg: Leg) -> tuple[float, float]:
+        """The least and greatest magnitude of a leg's voltage."""
+        network, group, weights = self._network, leg.coordinates, leg.weights
+        if is_watched(network, leg.probe):
+            scale = float(network.freedom.topology.probes.scale[leg.probe])
+            return network.freedom.limits.v_min / scale, network.freedom.limits.v_max / scale
+        small, large = np.abs(weights) * self.lowest[group], np.abs(weights) * self.highest[group]
+        if len(group) == 1 or network.coordinates.neutral[group].any():
+            return max(float((small + large).max() - large.sum()), 0.0), float(large.sum())
+        lowest, highest = self.products(group, math.radians(self._assumptions.separation_deg))
+        signs = np.outer(weights, weights)
+        ends = signs * lowest[0], signs * highest[0]
+        return math.sqrt(max(np.minimum(*ends).sum(), 0)), math.sqrt(np.maximum(*ends).sum())

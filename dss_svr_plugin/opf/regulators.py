@@ -1,0 +1,131 @@
+"""MBOPF's relaxation of a regulator bank: V_out = A(r)·V_base·A(r)ᵀ, and the power through it."""
+
+from dataclasses import dataclass
+from itertools import combinations, combinations_with_replacement
+
+import numpy as np
+
+from ..grid.arrays import Array, Floats
+from ..grid.network import Gain
+from .affine import Affine, total
+from .lifted import Lifted
+from .mccormick import Bounded, product
+
+
+@dataclass(frozen=True, eq=False)
+class Ratios:
+    """r by row of the gain, and R = r·rᵀ. Ganged rows hold the same objects."""
+
+    r: list[Bounded]
+    products: dict[tuple[int, int], Bounded]
+
+
+def conserve_power(lifted: Lifted, gain: Gain) -> None:
+    """Phase by phase in a wye bank; only in sum in a delta bank."""
+    network, size = lifted.network, len(gain.base)
+    scale_kva = min(network.scale_kva[network.coordinates.bus[ends[0]]] for ends in (gain.base, gain.out))
+    entering = leaving = lifted.program.complex_variables(size)
+    if not gain.diagonal:
+        leaving = lifted.program.complex_variables(size)
+        lifted.program.zero_complex((entering - leaving).sum())
+    for k in range(size):
+        lifted.draw(int(gain.out[k]), entering[k] * scale_kva)
+        lifted.draw(int(gain.base[k]), leaving[k] * -scale_kva)
+
+
+def relax_ratios(lifted: Lifted, gain: Gain) -> Ratios:
+    """McCormick envelopes of R = r·rᵀ, and [R r; rᵀ 1] ⪰ 0."""
+    program, network = lifted.program, lifted.network
+    freedom = network.freedom
+    ends = np.array([network.rho(gain, freedom.lowest), network.rho(gain, freedom.highest)])
+    gang_of = {k: gang[0] for gang in freedom.gangs for k in gang}
+    keys = [(gang_of.get(k, k), *ends[:, row].round(12)) for row, k in enumerate(gain.regulator)]
+    distinct = {}
+    for key, lowest, highest in zip(keys, ends.min(axis=0), ends.max(axis=0), strict=True):
+        if key not in distinct:
+            distinct[key] = Bounded(program.variable(lowest, highest), lowest, highest)
+
+    pairs = {}
+    for (a, u), (b, w) in combinations_with_replacement(distinct.items(), 2):
+        pairs[a, b] = pairs[b, a] = Bounded(
+            product(program, u, w), u.lowest * w.lowest, u.highest * w.highest
+        )
+    free = [key for key, r in distinct.items() if not r.fixed]
+    unit = np.eye(len(free) + 1)
+    border = total([distinct[a].value * np.outer(unit[i], unit[-1]) for i, a in enumerate(free)])
+    inner = [
+        pairs[a, b].value * np.outer(unit[i], unit[j]) for i, a in enumerate(free) for j, b in enumerate(free)
+    ]
+    program.semidefinite(total(inner) + border + border.conj_transpose() + np.outer(unit[-1], unit[-1]))
+    rows = range(len(keys))
+    return Ratios([distinct[k] for k in keys], {(i, j): pairs[keys[i], keys[j]] for i in rows for j in rows})
+
+
+class Secondary:
+    """V_base = U + jW, held entry by entry within what the limits and the phase separation allow."""
+
+    def __init__(self, lifted: Lifted, gain: Gain) -> None:
+        self.voltage = lifted.voltage(gain.base)
+        self._lowest, self._highest = lifted.ranges.products(gain.base)
+        self._unit = np.eye(len(gain.base))
+        columns = lifted.columns(gain.base)
+        for i, j in combinations_with_replacement(range(len(columns)), 2):
+            lifted.program.confine(columns[i, j], self._lowest[0, i, j], self._highest[0, i, j])
+            if i < j:
+                lifted.program.confine(columns[j, i], self._lowest[1, i, j], self._highest[1, i, j])
+
+    def between(self, left: Floats, right: Floats) -> tuple[Bounded, Bounded]:
+        """The real and imaginary parts of left·V·rightᵀ, with their ranges by interval arithmetic."""
+        value = self.voltage.between(left[None], right[None])[0, 0]
+        outer = np.outer(left, right)
+        weights = np.array([np.triu(outer) + np.triu(outer.T, 1), np.triu(outer - outer.T, 1)])
+        ends = np.array([weights * self._lowest, weights * self._highest])
+        lowest, highest = ends.min(axis=0).sum(axis=(1, 2)), ends.max(axis=0).sum(axis=(1, 2))
+        real, imag = value.real.pruned(), value.imag.pruned()
+        return Bounded(real, lowest[0], highest[0]), Bounded(imag, lowest[1], highest[1])
+
+    def entry(self, i: int, j: int) -> tuple[Bounded, Bounded]:
+        return self.between(self._unit[i], self._unit[j])
+
+
+def relax_voltage_gain(lifted: Lifted, gain: Gain, secondary: Secondary, ratios: Ratios) -> None:
+    """V_out = R∘(D·V·Dᵀ) + diag(r)·D·V·Fᵀ + its conjugate transpose + F·V·Fᵀ, each product relaxed."""
+
+    def times(ratio: Bounded, left: Array, right: Array) -> Affine:
+        real, imag = secondary.between(left, right)
+        return product(lifted.program, ratio, real) + 1j * product(lifted.program, ratio, imag)
+
+    half = [secondary.voltage.between(gain.fixed, gain.fixed) * 0.5]
+    for i, j in combinations_with_replacement(range(len(gain.pick)), 2):
+        place = np.outer(gain.spread[:, i], gain.spread[:, j]) * (0.5 if i == j else 1)
+        half.append(times(ratios.products[i, j], gain.pick[i], gain.pick[j]) * place)
+    for i, ratio in enumerate(ratios.r):
+        for row, unit in zip(gain.fixed, np.eye(len(gain.fixed)), strict=True):
+            half.append(times(ratio, gain.pick[i], row) * np.outer(gain.spread[:, i], unit))
+    lifted.program.zero_hermitian(lifted.voltage(gain.out) - total(half) - total(half).conj_transpose())
+
+
+def reinforce_rank(lifted: Lifted, gain: Gain, secondary: Secondary) -> None:
+    """Every 2×2 minor of a rank-one V_base is zero; each product in them is relaxed."""
+    program = lifted.program
+    phases = np.flatnonzero(~lifted.network.coordinates.neutral[gain.base]).tolist()
+    for a, b in combinations(phases, 2):
+        u, w = secondary.entry(a, b)
+        diagonal = product(program, secondary.entry(a, a)[0], secondary.entry(b, b)[0])
+        program.zero(diagonal - product(program, u, u) - product(program, w, w))
+    for turn in range(3 if len(phases) == 3 else 0):
+        left, a, right = np.roll(phases, turn)
+        # V[left, a]·V[a, right] = V[a, a]·V[left, right]
+        (u1, w1), (u2, w2) = secondary.entry(left, a), secondary.entry(a, right)
+        own, (u3, w3) = secondary.entry(a, a)[0], secondary.entry(left, right)
+        program.zero(product(program, u1, u2) - product(program, w1, w2) - product(program, own, u3))
+        program.zero(product(program, u1, w2) + product(program, u2, w1) - product(program, own, w3))
+
+
+def keep_gang_together(lifted: Lifted, gain: Gain, ratios: Ratios) -> None:
+    """Where one ratio scales every phase, r_min²·V_base ⪯ V_out ⪯ r_max²·V_base."""
+    ratio = ratios.r[0]
+    if len(gain.base) > 1 and all(r is ratio for r in ratios.r) and not gain.fixed.any():
+        base, out = lifted.voltage(gain.base), lifted.voltage(gain.out)
+        lifted.program.semidefinite(out - base * ratio.lowest**2)
+        lifted.program.semidefinite(base * ratio.highest**2 - out)
