@@ -1,0 +1,119 @@
+"""Ask the OPF for taps and bounds: when to rebuild it, when to solve it again, and when to trust it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import astuple, fields
+
+import numpy as np
+
+from ..grid.arrays import Array, Floats
+from ..grid.network import Network
+from ..grid.state import OperatingPoint
+from ..opf.certificates import Certificate
+from ..opf.methods import build_model, check_method
+from ..opf.model import Model, Proposal
+from ..opf.ranges import Assumptions, Gauge, Ranges
+from ..settings import Control
+
+_MOST_CERTIFICATES = 400
+_MOST_STORED_NUMBERS = 1_000_000
+_AGREEMENT = 1e-4  # of the feeder's size: a bound further than this above a feasible step is disproved
+
+
+class Advisor:
+    """Keeps earlier dual solutions, each with the gap that it left at its own step."""
+
+    def __init__(self, network: Network, control: Control, warn: Callable[[str], None]) -> None:
+        self._network, self._control, self._warn = network, control, warn
+        check_method(network, control)
+        self._gauge = Gauge(network)
+        self._assumptions = Assumptions()
+        self._model: Model | None = None
+        self._kept: Certificate | None = None
+        self._fresh_gaps_pct: Floats = np.zeros(0)
+
+    def separation_deg(self, point: OperatingPoint) -> float:
+        return self._gauge.measure(point)[0]
+
+    def covers(self, point: OperatingPoint) -> bool:
+        """Whether the model as built assumes nothing that this flow contradicts."""
+        needed = self._assumptions.including(self._gauge.measure(point)[1])
+        return self._model is not None and needed == self._assumptions
+
+    def solve(self, point: OperatingPoint) -> Proposal | None:
+        if not self.covers(point):
+            self._build(self._assumptions.including(self._gauge.with_margin(self._gauge.measure(point)[1])))
+        assert self._model is not None
+        if self._control.resolve == "always":
+            self._kept = None
+        proposal = self._model.solve(point)
+        if proposal is not None and proposal.certificate is not None:
+            self._keep(proposal.certificate)
+        return proposal
+
+    def bound_kw(self, point: OperatingPoint) -> float:
+        """The best kept bound on an accepted step; NaN where there is none, or it cannot be trusted."""
+        bounds_kw = self._bounds_kw(point)
+        if not len(bounds_kw) or not point.converged:
+            return math.nan
+        gaps_pct = _gap_pct(point, self._control.objective, bounds_kw)
+        if (unknown := np.isnan(self._fresh_gaps_pct)).any():
+            self._fresh_gaps_pct = np.where(unknown, gaps_pct, self._fresh_gaps_pct)
+        (measured_deg, met), assumed_deg = self._gauge.measure(point), self._control.phase_separation_deg
+        if assumed_deg != "auto" and measured_deg > assumed_deg:
+            self._warn(
+                f"The phase separation at a regulator exceeds the assumed {assumed_deg:g}°, so such steps have "
+                'no bound. Raise control.phase_separation_deg, or set it to "auto".'
+            )
+            return math.nan
+        if self._assumptions.including(met) != self._assumptions:
+            return math.nan
+        freedom, bound_kw = self._network.freedom, float(bounds_kw.max())
+        above_kw = bound_kw - point.objective_kw(self._control.objective)
+        if above_kw > _AGREEMENT * freedom.topology.feeder.size_kva and freedom.holds(point):
+            self._warn("A step within the limits beat the OPF's bound, which is left out for such steps.")
+            return math.nan
+        return bound_kw
+
+    def stale(self, point: OperatingPoint) -> bool:
+        """Whether the gap has grown past the tolerance since the best kept solution was fresh."""
+        bounds_kw = self._bounds_kw(point)
+        if not len(bounds_kw):
+            return True
+        gaps_pct = _gap_pct(point, self._control.objective, bounds_kw)
+        return bool(
+            gaps_pct.min() - self._fresh_gaps_pct[bounds_kw.argmax()] > self._control.gap_tolerance_pct
+        )
+
+    def _build(self, assumptions: Assumptions) -> None:
+        asked_deg = self._control.phase_separation_deg
+        ranges = Ranges(
+            self._network, assumptions, assumptions.separation_deg if asked_deg == "auto" else asked_deg
+        )
+        self._model = build_model(self._network, ranges, self._control)
+        self._assumptions, self._kept = assumptions, None
+
+    def _keep(self, certificate: Certificate) -> None:
+        most = max(min(_MOST_CERTIFICATES, _MOST_STORED_NUMBERS // len(certificate.product_weights)), 2)
+        self._kept = self._kept.followed_by(certificate, most) if self._kept else certificate
+        self._fresh_gaps_pct = np.append(self._fresh_gaps_pct, math.nan)[-len(self._kept.rest) :]
+
+    def _bounds_kw(self, point: OperatingPoint) -> Floats:
+        return self._model.bounds_kw(self._kept, point) if self._model and self._kept else np.zeros(0)
+
+    def checkpoint(self) -> dict[str, Array]:
+        saved = {"assumptions": np.array(astuple(self._assumptions))}
+        if self._kept and self._control.resolve == "when_needed":
+            saved |= {"fresh_gaps_pct": self._fresh_gaps_pct} | vars(self._kept)
+        return saved
+
+    def restore(self, saved: dict[str, Array]) -> None:
+        if "assumptions" in saved and saved["assumptions"].any():
+            self._build(Assumptions(*saved["assumptions"].tolist()))
+        if "fresh_gaps_pct" in saved:
+            self._kept = Certificate(*(saved[field.name] for field in fields(Certificate)))
+            self._fresh_gaps_pct = saved["fresh_gaps_pct"]
+
+
+def _gap_pct(point: OperatingPoint, objective: str, bounds_kw: Floats) -> Floats:
+    return 100 * (point.objective_kw(objective) - bounds_kw) / max(abs(point.load_kw), 1e-6)

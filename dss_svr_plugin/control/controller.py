@@ -1,0 +1,214 @@
+"""One step, from top to bottom: observe, ask the OPF, round, repair, and read back."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from datetime import timedelta
+
+import numpy as np
+
+from ..errors import Unrepresentable, warn
+from ..grid.arrays import Array, Floats, Ints
+from ..grid.freedom import resolve
+from ..grid.notices import notices, require_voltage_bases
+from ..grid.reduction import build_network
+from ..grid.sensitivity import Sensitivity
+from ..grid.state import OperatingPoint
+from ..grid.topology import analyse
+from ..opendss.engine import Engine
+from ..opendss.extract import read_feeder
+from ..opendss.plant import Plant, positions, winding_taps
+from ..record import Names, Status, StepRecord
+from ..settings import Rules
+from .advisor import Advisor
+from .logbook import Advice, names_of, record_of
+from .planner import Planner
+from .repair import Repair
+from .stage import Goal
+from .timeline import Timeline
+from .wear import Wear
+
+
+@dataclass(frozen=True, eq=False)
+class _Circuit:
+    """All that is rebuilt when the circuit changes."""
+
+    plant: Plant
+    names: Names
+    goal: Goal | None  # None under the methods that do not optimise
+    advisor: Advisor | None  # None there too, and where the OPF cannot represent the feeder
+
+
+class Controller:
+    def __init__(
+        self, dss: Engine, rules: Rules, interval: timedelta, timeline: Timeline | None = None
+    ) -> None:
+        self._dss, self._rules, self._control = dss, rules, rules.control
+        self.warnings: list[str] = []
+        self._wear = Wear(rules.control, interval / timedelta(hours=1))
+        steps_ahead = math.ceil(rules.control.lookahead / interval)
+        self._planner = Planner(timeline, steps_ahead, self._wear) if timeline and steps_ahead > 1 else None
+        self._timeline = timeline
+        self._held_limits = True
+        self._circuit = self._read_circuit(None)
+
+    @property
+    def plant(self) -> Plant:
+        return self._circuit.plant
+
+    def refresh(self) -> None:
+        """Read the circuit again, and rebuild whatever a change to it has outdated."""
+        self.plant.handover.give_back()
+        self._circuit = self._read_circuit(self._circuit)
+
+    def step(self, step: int, day: int, recorded_taps: Floats | None = None) -> StepRecord:
+        """`recorded_taps` are positions to replay, NaN for a regulator that has none."""
+        started = time.perf_counter()
+        self._wear.begin_day(day)
+        before = self.plant.present_taps()
+        standing = self._observe(step, before, recorded_taps)
+        if self.plant.switched_since_read():
+            self.refresh()
+            standing = self._observe(step, before, recorded_taps)
+
+        advice = Advice()
+        point = standing
+        if self._circuit.goal is not None:
+            point, advice = self._optimise(step, self._circuit.goal, standing)
+        status = self._status(point, standing, advice)
+        self._wear.count(self.plant.freedom, before, point.taps)
+        self._held_limits = self.plant.freedom.holds(point)
+        seconds = time.perf_counter() - started
+        return record_of(
+            self._circuit.names, self.plant.freedom, self._control, point, advice, status, seconds
+        )
+
+    def _observe(self, step: int, taps: Ints, recorded_taps: Floats | None) -> OperatingPoint:
+        self.plant.begin_step()
+        if self._timeline:
+            self._timeline.apply(step, forecast=False)
+        wanted = taps if recorded_taps is None else np.where(np.isnan(recorded_taps), taps, recorded_taps)
+        return self.plant.observe(self.plant.freedom.nearest_allowed(wanted))
+
+    def _optimise(self, step: int, goal: Goal, standing: OperatingPoint) -> tuple[OperatingPoint, Advice]:
+        plant, advisor = self.plant, self._circuit.advisor
+        allowed = Repair(plant, goal, self._wear.allowed(goal.freedom, standing.taps))
+        start = standing if standing.plausible else allowed.rescue(standing)
+        if not start.plausible:
+            return start, Advice()
+
+        advice = Advice()
+        if advisor and (self._control.resolve == "always" or not self._wear.started):
+            advice = Advice.of(advisor.solve(start), goal.freedom)
+        point = self._decide(step, allowed, start, advice)
+        if advisor and point.plausible:
+            # A second violating step in a row learns nothing from its gap.
+            telling = self._held_limits or goal.freedom.holds(point)
+            if not advisor.covers(point) or (not advice.asked and telling and advisor.stale(point)):
+                late = Advice.of(advisor.solve(point), goal.freedom)
+                advice = advice if advice.setpoints and late.setpoints else late
+        point = plant.return_to(point)
+        if advisor and point.plausible:
+            bound_kw = math.nan if advice.failed else advisor.bound_kw(point)
+            advice = replace(advice, bound_kw=bound_kw, separation_deg=advisor.separation_deg(point))
+        return point, advice
+
+    def _decide(self, step: int, allowed: Repair, start: OperatingPoint, advice: Advice) -> OperatingPoint:
+        plant, goal, freedom = self.plant, allowed.goal, allowed.goal.freedom
+        if not self._control.repair:
+            point = allowed.attempt(advice.setpoints, start) if advice.setpoints else start
+            return point if point.converged and point is not start else allowed.hold(start)
+
+        if self._planner and freedom.gangs and (planned := self._planner.plan(step, plant, goal, start)):
+            point = allowed.attempt(planned, start)
+            if point.plausible:
+                point = allowed.holding_taps(point).improve(point)
+                return point if freedom.holds(point) else allowed.improve(point)
+
+        starts = [start]
+        if advice.setpoints and (proposed := allowed.attempt(advice.setpoints, start)).plausible:
+            starts = sorted([proposed, start], key=lambda point: allowed.merit_kw(point, any_dispatch=True))
+        if reserve_pu := self._wear.starting_reserve_pu(freedom):
+            centred = replace(allowed, goal=replace(goal, reserve_pu=reserve_pu)).improve(starts[0])
+            if freedom.holds(point := allowed.holding_taps(centred).improve(centred)):
+                return point
+        found = []
+        for window in self._wear.windows(freedom, freedom.spread(allowed.window.previous, start.taps)):
+            for origin in starts:
+                found.append(replace(allowed, window=window).improve(origin))
+                if found[-1].converged and freedom.holds(found[-1]):
+                    return found[-1]
+        return min(found, key=allowed.merit_kw)
+
+    def _status(self, point: OperatingPoint, standing: OperatingPoint, advice: Advice) -> Status:
+        goal, freedom = self._circuit.goal, self.plant.freedom
+        if not point.converged:
+            return Status.NOT_CONVERGED
+        if not point.settled:
+            return Status.CONTROLS_HUNTING
+        if not freedom.holds(point):
+            if goal is not None and self._wear.capped:
+                uncapped = Repair(self.plant, goal, self._wear.uncapped(freedom, standing.taps))
+                if uncapped.could_hold_more(point):
+                    return Status.WEAR_LIMITED
+            return Status.VIOLATION
+        if goal is not None and self._circuit.advisor is None:
+            return Status.NO_MODEL
+        return Status.SOLVER_FAILED if advice.failed else Status.OK
+
+    def _read_circuit(self, known: _Circuit | None) -> _Circuit:
+        feeder = read_feeder(self._dss)
+        taps_pu = winding_taps(self._dss, feeder)
+        taps = positions(feeder, taps_pu)
+        old = known.plant.freedom if known and feeder.same_circuit(known.plant.feeder) else None
+        topology = old.topology if old else analyse(feeder)
+        require_voltage_bases(topology)
+        freedom = resolve(topology, taps, self._rules)
+        if known and old and np.array_equal(freedom.lowest, old.lowest):
+            circuit = replace(known, plant=Plant(self._dss, old))
+        else:
+            for notice in notices(freedom, self._control.optimises):
+                self.warn(notice)
+            goal = advisor = None
+            if self._control.optimises:
+                sensitivity = Sensitivity(freedom, self._control.objective)
+                goal = Goal(freedom, sensitivity, self._control.objective, self._wear.dearest_kw(freedom))
+                try:
+                    advisor = Advisor(build_network(freedom), self._control, self.warn)
+                except Unrepresentable as what:
+                    self.warn(what.notice)
+            if self._planner:
+                self._planner.forget()
+            circuit = _Circuit(Plant(self._dss, freedom), names_of(freedom), goal, advisor)
+        for unit, tap, tap_pu in zip(feeder.regulators, taps, taps_pu, strict=True):
+            if abs(unit.winding_tap(tap) - tap_pu) > 1e-6:
+                self.warn(
+                    f"Regulator {unit.name} is not on a tap position, and is moved to the nearest, {tap}."
+                )
+        circuit.plant.take_over()
+        circuit.plant.place_taps(taps)
+        return circuit
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            warn(message)
+
+    def checkpoint(self) -> dict[str, Array]:
+        """All that the next step depends on."""
+        saved = (
+            self.plant.checkpoint() | self._wear.checkpoint() | {"held_limits": np.array(self._held_limits)}
+        )
+        for part in (self._circuit.advisor, self._planner):
+            saved |= part.checkpoint() if part else {}
+        return saved
+
+    def restore(self, saved: dict[str, Array]) -> None:
+        self.plant.restore(saved)
+        if self.plant.switched_since_read():
+            self.refresh()
+        self._wear.restore(saved)
+        self._held_limits = bool(saved["held_limits"])
+        for part in (self._circuit.advisor, self._planner):
+            if part:
+                part.restore(saved)
