@@ -1,0 +1,85 @@
+"""The time loop."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import StudyWarning, warn
+from ..results.reader import Results
+from ..results.writer import RunWriter
+from ..scenario import Scenario
+from .study import open_study
+
+_LONG_RUN_SECONDS = 600
+_SOLVE_SECONDS_PER_NODE = 1.2e-3  # roughly, from IEEE 13 to the 8500-node feeder
+
+
+def run(
+    scenario: Scenario | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> Results:
+    """Run a scenario, or a scenario file, and write its tables to the folder `out`.
+
+    `progress` is called with the steps done and their total.
+    """
+    scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
+    with _noting_warnings() as noted, open_study(scenario) as study:
+        clock, controller = study.profiles.clock, study.controller
+        total = len(clock.times)
+        with RunWriter(
+            Path(out),
+            scenario=scenario.model_dump(mode="json"),
+            inputs=study.files,
+            times=clock.times,
+            step=clock.step,
+            resume=resume,
+            overwrite=overwrite,
+        ) as writer:
+            _mention_when_needed(scenario, total - writer.next_step, len(controller.plant.feeder.nodes))
+            if writer.checkpoint is not None:
+                controller.restore(writer.checkpoint)
+            for k in range(writer.next_step, total):
+                if progress:
+                    progress(k, total)
+                writer.append(study.step(k), controller.checkpoint())
+            if progress:
+                progress(total, total)
+            writer.finish(warnings=noted)
+    return Results.open(Path(out))
+
+
+def _mention_when_needed(scenario: Scenario, steps: int, nodes: int) -> None:
+    control, seconds = scenario.control, steps * nodes * _SOLVE_SECONDS_PER_NODE
+    if (
+        control.method == "mbopf"
+        and control.repair
+        and control.resolve == "always"
+        and seconds > _LONG_RUN_SECONDS
+    ):
+        warn(
+            f"Solving the SDP at each of {steps:,} steps may take {seconds / 3600:.1f} hours. "
+            'With control.resolve = "when_needed", most steps reuse an earlier solve and still have a bound.'
+        )
+
+
+@contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """Note the study's warnings for run.json, while they are shown as usual."""
+    noted: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def note(message: Warning | str, category: type[Warning], *more: Any, **named: Any) -> None:
+            if issubclass(category, StudyWarning):
+                noted.append(str(message))
+            show(message, category, *more, **named)
+
+        warnings.showwarning = note
+        yield noted
