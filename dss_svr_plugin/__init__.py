@@ -8,9 +8,19 @@ if TYPE_CHECKING:
     from .errors import InputError, StudyWarning
     from .results.reader import Results
     from .scenario import Scenario
+    from .studies.hosting.capacity import hosting_capacity
     from .studies.timeseries import run
 
-__all__ = ["Decision", "InputError", "Results", "Scenario", "StudyWarning", "TapScheduler", "run"]
+__all__ = [
+    "Decision",
+    "InputError",
+    "Results",
+    "Scenario",
+    "StudyWarning",
+    "TapScheduler",
+    "hosting_capacity",
+    "run",
+]
 
 # Imported on first use, so that `dss-svr --help` loads no solver.
 _HOMES = {
@@ -20,6 +30,7 @@ _HOMES = {
     "Scenario": ".scenario",
     "StudyWarning": ".errors",
     "TapScheduler": ".control.scheduler",
+    "hosting_capacity": ".studies.hosting.capacity",
     "run": ".studies.timeseries",
 }
 

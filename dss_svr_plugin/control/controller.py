@@ -41,8 +41,14 @@ class _Circuit:
 
 class Controller:
     def __init__(
-        self, dss: Engine, rules: Rules, interval: timedelta, timeline: Timeline | None = None
+        self,
+        dss: Engine,
+        rules: Rules,
+        interval: timedelta,
+        timeline: Timeline | None = None,
+        with_opf: bool = True,
     ) -> None:
+        self._with_opf = with_opf  # without it, taps come from repair alone
         self._dss, self._rules, self._control = dss, rules, rules.control
         self.warnings: list[str] = []
         self._wear = Wear(rules.control, interval / timedelta(hours=1))
@@ -174,7 +180,8 @@ class Controller:
                 sensitivity = Sensitivity(freedom, self._control.objective)
                 goal = Goal(freedom, sensitivity, self._control.objective, self._wear.dearest_kw(freedom))
                 try:
-                    advisor = Advisor(build_network(freedom), self._control, self.warn)
+                    if self._with_opf:
+                        advisor = Advisor(build_network(freedom), self._control, self.warn)
                 except Unrepresentable as what:
                     self.warn(what.notice)
             if self._planner:

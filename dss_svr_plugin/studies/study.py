@@ -34,7 +34,7 @@ class Study:
 
 
 @contextmanager
-def open_study(scenario: Scenario) -> Iterator[Study]:
+def open_study(scenario: Scenario, *, with_opf: bool = True) -> Iterator[Study]:
     """Every fault of the input shows here, before a step is run."""
     control = scenario.control
     rules = Rules(limits=scenario.limits, dg=scenario.dg, regulators=scenario.regulators, control=control)
@@ -49,7 +49,7 @@ def open_study(scenario: Scenario) -> Iterator[Study]:
         profiles = load_profiles(scenario, drivable(loaded.dss))
         driver = Driver(loaded.dss, profiles, scenario.feeder.loadshapes, own_controls)
         try:
-            controller = Controller(loaded.dss, rules, profiles.clock.step, driver)
+            controller = Controller(loaded.dss, rules, profiles.clock.step, driver, with_opf)
             regulators = controller.plant.feeder.regulators
             recorded = (
                 driver.recorded_taps(regulators, profiles.clock.times) if control.method == "fixed" else None
