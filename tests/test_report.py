@@ -101,7 +101,7 @@ def test_runs_stand_side_by_side_on_one_scale(tmp_path):
     page = page_of(tmp_path, *runs)
     rows = table_rows(page)
     assert rows["Import (kWh)"] == ["1,001.5", "1,001.5"]
-    assert rows["Steps outside the limits"] == ["0", "4"]
+    assert rows["Steps outside voltage limits"] == ["0", "4"]
     assert rows["Mean gap (% of load)"] == ["0.50", "-"]
     left, right = (plot["layout"] for plot in plots(page)[:2])
     assert left["yaxis"]["range"] == right["yaxis"]["range"]

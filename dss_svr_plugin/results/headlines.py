@@ -50,7 +50,7 @@ def _headlines(results: Results) -> dict[str, dict[str, str]]:
             "Computing time (s)": figure("seconds", ",.1f"),
         },
         "Voltage and wear": {
-            "Steps outside the limits": figure("violating_steps", ","),
+            "Steps outside voltage limits": figure("violating_steps", ","),
             "Lowest voltage (pu)": figure("v_min_pu", ".4f"),
             "Highest voltage (pu)": figure("v_max_pu", ".4f"),
             "Tap operations": figure("tap_operations", ",", shown=not snapshot),

@@ -170,7 +170,7 @@ class _Page:
 
 
 def _is_fault(label: str) -> bool:
-    return label == "Steps outside the limits" or (label.startswith("Status") and label != "Status ok")
+    return label == "Steps outside voltage limits" or (label.startswith("Status") and label != "Status ok")
 
 
 def _feeder_name(results: Results) -> str:
