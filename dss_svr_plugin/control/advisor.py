@@ -10,7 +10,7 @@ from ..grid.arrays import Array, Floats
 from ..grid.network import Network
 from ..grid.state import OperatingPoint
 from ..opf.certificates import Certificate
-from ..opf.methods import build_model, check_method
+from ..opf.methods import bound_caveat, build_model, check_method
 from ..opf.model import Model, Proposal
 from ..opf.ranges import Assumptions, Gauge, Ranges
 from ..settings import Control
@@ -26,6 +26,9 @@ class Advisor:
     def __init__(self, network: Network, control: Control, warn: Callable[[str], None]) -> None:
         self._network, self._control, self._warn = network, control, warn
         check_method(network, control)
+        self._caveat = bound_caveat(network, control)
+        if self._caveat:
+            warn(self._caveat)
         self._gauge = Gauge(network)
         self._assumptions = Assumptions()
         self._model: Model | None = None
@@ -62,13 +65,15 @@ class Advisor:
         (measured_deg, met), assumed_deg = self._gauge.measure(point), self._control.phase_separation_deg
         if assumed_deg != "auto" and measured_deg > assumed_deg:
             self._warn(
-                f"The phase separation at a regulator exceeds the assumed {assumed_deg:g}°, so such steps have "
-                'no bound. Raise control.phase_separation_deg, or set it to "auto".'
+                f"The phase separation at a regulator exceeds the assumed {assumed_deg:g}°, so such steps "
+                'have no bound. Raise control.phase_separation_deg, or set it to "auto".'
             )
             return math.nan
         if self._assumptions.including(met) != self._assumptions:
             return math.nan
         freedom, bound_kw = self._network.freedom, float(bounds_kw.max())
+        if self._caveat:  # the user has been told that a step may beat it
+            return bound_kw
         above_kw = bound_kw - point.objective_kw(self._control.objective)
         if above_kw > _AGREEMENT * freedom.topology.feeder.size_kva and freedom.holds(point):
             self._warn("A step within the limits beat the OPF's bound, which is left out for such steps.")

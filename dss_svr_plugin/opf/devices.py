@@ -1,6 +1,7 @@
 """Loads, DG and switched capacitors, leg by leg."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -11,9 +12,12 @@ from ..grid.feeder import Device
 from ..grid.network import Leg
 from ..grid.state import OperatingPoint
 from .affine import Affine, total
+from .currents import CurrentCeilings
+from .flows import Block
 from .lifted import Lifted, selector
 
-# A device's parameters, per unit of its size. The source's squared voltage comes after the last device's.
+# A device's parameters, per unit of its size. After the last device's come the source's squared voltage,
+# and then the ceilings on the edges' currents.
 _ACTIVE, _REACTIVE, _AVAILABLE, _SQUARED_CURRENT, _PER_DEVICE = range(5)
 _ROOM = 1e-6  # keeps an interior where a unit has no sun or a leg has no load
 _SAMPLES = 65
@@ -29,6 +33,7 @@ class Devices:
         self._leg_kva = np.array([max(d.size_kva, floor_kva) / max(len(d.legs), 1) for d in self._all])
         # The most that (power over voltage)² can be, per unit of each of: P², Q², available², and 1.
         self._current_factors = np.zeros((4, len(self._all)))
+        self._ceilings = CurrentCeilings(lifted.network)
         self.source_parameter = _PER_DEVICE * len(self._all)
         self.dispatch = {int(k): self._dispatched(j) for j, k in enumerate(freedom.dispatchable.device)}
         drawn = [(self._all[leg.device], self._add(leg)) for leg in lifted.network.legs]
@@ -44,7 +49,21 @@ class Devices:
         theta[_AVAILABLE, feeder.dg] = point.available_kw / ratings_kva
         theta[_SQUARED_CURRENT] = 1
         theta[_SQUARED_CURRENT] = (self._current_factors * theta**2).sum(axis=0) + _ROOM
-        return np.append(theta.T.ravel(), point.source_pu**2)
+        ceilings = self._ceilings.squared(np.sqrt(theta[_SQUARED_CURRENT]) * self._leg_kva)
+        return np.concatenate([theta.T.ravel(), [point.source_pu**2], ceilings])
+
+    def limit_currents(self, blocks: Sequence[Block]) -> None:
+        """diag(I) is at most the square of all that the devices beyond the edge can draw."""
+        network = self._lifted.network
+        parameter = {int(c): self.source_parameter + 1 + k for k, c in enumerate(self._ceilings.coordinates)}
+        for block in blocks:
+            currents = block.matrix[len(block.support) :, len(block.support) :]
+            for c, row in zip(block.edge.child.tolist(), block.current, strict=True):
+                if c in parameter:
+                    row = row[None] / network.scale_kva[network.coordinates.bus[c]]
+                    self._program.nonnegative(
+                        self._program.times(parameter[c]) - currents.between(row, row)[0, 0].real
+                    )
 
     def _theta(self, device: int, which: int, value: Affine | float = 1.0) -> Affine:
         return self._program.times(_PER_DEVICE * device + which, value)
@@ -131,10 +150,9 @@ class Devices:
         if len(group) == 1:
             lifted.draw(int(group[0]), drawn * size_kva)
             return
-        block = Affine.hermitian(self._program.hermitian(len(group) + 1, lifted.columns(group)))
+        block = self._program.block(len(group) + 1, lifted.columns(group))
         weights = leg.weights @ selector(leg.coordinates, group)
         v, i = np.eye(len(group), len(group) + 1), np.eye(len(group) + 1)[-1:] / usual_pu
-        self._program.semidefinite(block)
         self._program.zero_complex(block.between(weights[None] @ v, i)[0, 0] - drawn)
         self._program.nonnegative(self._theta(leg.device, _SQUARED_CURRENT) - block.between(i, i)[0, 0].real)
         lifted.draw_outer(group, block.between(v, size_kva * weights[:, None] * i))

@@ -18,7 +18,7 @@ class Block:
 
     edge: Edge
     support: Ints
-    columns: Ints
+    matrix: Affine
     current: Complexes
 
 
@@ -40,12 +40,10 @@ def branch_flow(lifted: Lifted, edge: Edge) -> tuple[Block, Affine]:
     inside = edge.watch[:, : len(edge.parent)] + edge.watch[:, len(edge.parent) :] @ edge.transfer
     coupled = np.abs(np.vstack([edge.transfer, edge.current_gain.T, inside])).max(axis=0) > _COUPLED
     support = lifted.with_multipliers(edge.parent[coupled] if coupled.any() else edge.parent)
-    columns = program.hermitian(len(support) + size, lifted.columns(support))
-    block, current = Affine.hermitian(columns), _current_basis(edge)
-    program.semidefinite(block)
+    block, current = program.block(len(support) + size, lifted.columns(support)), _current_basis(edge)
 
     pick = selector(edge.parent, support)
-    v_parent = np.eye(len(support), len(columns))
+    v_parent = np.eye(len(support), len(support) + size)
     i_child = np.hstack([np.zeros((size, len(support))), current])
     v_child = edge.transfer @ pick @ v_parent - edge.impedance @ i_child
     lifted.draw_outer(support, block.between(v_parent, pick.T @ edge.current_gain @ i_child))
@@ -55,7 +53,7 @@ def branch_flow(lifted: Lifted, edge: Edge) -> tuple[Block, Affine]:
         program.zero_hermitian(lifted.voltage(group) - block.between(v, v))
         lifted.draw_outer(group, -block.between(v, i_child[on_bus]))
     source_loss_kw = watch_voltages(lifted, edge, block, np.vstack([pick @ v_parent, v_child]))
-    return Block(edge, support, columns, current), source_loss_kw
+    return Block(edge, support, block, current), source_loss_kw
 
 
 def watch_voltages(lifted: Lifted, edge: Edge, matrix: Affine, ports: Array) -> Affine:

@@ -6,6 +6,7 @@ Parameters enter only as products θ[k]·x[j] (with x[ONE] = 1), each of which h
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -60,6 +61,23 @@ class Program:
             columns[: len(corner), : len(corner)] = corner
         columns[columns < 0] = self.columns(int((columns < 0).sum()))
         return columns
+
+    def block(self, size: int, corner: Ints) -> Affine:
+        """A Hermitian matrix ⪰ 0 whose top left is the matrix with the columns `corner`.
+
+        It is a sum of terms x·xᴴ, and each x can be turned so that its first entry is real. So it is a
+        linear image of a real matrix ⪰ 0 of order 2·size − 1, which solves a third faster than the usual
+        embedding of order 2·size.
+        """
+        if size == 2:
+            self.semidefinite(matrix := Affine.hermitian(self.hermitian(size, corner)))
+            return matrix
+        real, image = _real_form(size)
+        columns, known = self.columns(real.shape[-1]), slice(len(corner))
+        self._rows["semidefinite", len(real)].append(Affine(real, columns))
+        matrix = Affine(image, columns)
+        self.zero_hermitian(matrix[known, known] - Affine.hermitian(corner))
+        return matrix
 
     def confine(self, column: int, lowest: float, highest: float) -> None:
         self._lowest[column] = max(self._lowest[column], lowest)
@@ -125,3 +143,13 @@ class Program:
         column = np.where(column < ONE, plain - 1 - column, column)
         shape = (height, plain + len(self._products))
         return sparse.csr_array((np.concatenate(values), (np.concatenate(rows), column)), shape=shape)
+
+
+@cache
+def _real_form(size: int) -> tuple[Array, Array]:
+    """The weights of the symmetric matrix [Re x; Im x[1:]]·[…]ᵀ, and of x·xᴴ, in that matrix's entries."""
+    rows, columns = np.triu_indices(2 * size - 1)
+    real = np.zeros((2 * size - 1, 2 * size - 1, len(rows)))
+    real[rows, columns, np.arange(len(rows))] = real[columns, rows, np.arange(len(rows))] = 1
+    to_complex = np.hstack([np.eye(size), 1j * np.eye(size)[:, 1:]])
+    return real, Affine(real, np.arange(len(rows))).between(to_complex, to_complex).weights

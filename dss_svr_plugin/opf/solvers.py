@@ -14,17 +14,19 @@ from .certificates import Bounder, Certificate
 from .program import Cone, ConicForm
 
 _CLARABEL = {
-    "tol_gap_abs": 1e-6,
-    "tol_gap_rel": 1e-6,
-    "tol_feas": 1e-7,
+    "tol_gap_abs": 5e-5,
+    "tol_gap_rel": 5e-5,
+    "tol_feas": 1e-5,
     "max_iter": 100,
     "max_threads": 1,
     "chordal_decomposition_enable": False,
 }
+# The rows are scaled already, and the bound allows for whatever residual the steps leave.
+_QUICK = {"equilibrate_enable": False, "iterative_refinement_enable": False}
 # Tried in turn until one gives a bound close to its own objective.
 ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {
     "CLARABEL": (
-        _CLARABEL,
+        _CLARABEL | _QUICK,
         _CLARABEL | {"static_regularization_constant": 1e-7},
         _CLARABEL | {"static_regularization_constant": 1e-6, "max_step_fraction": 0.9, "max_iter": 200},
     ),
@@ -33,6 +35,9 @@ ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {
 }
 # The distance from a solve's objective down to its bound, as a share of the feeder's size.
 _GOOD_SPREAD, _USABLE_SPREAD = 1e-3, 5e-2
+# cvxpy compiles parameters in memory that grows with variables × parameters: 7 GB for 8500 nodes.
+# Past this many, it takes their values as constants at each solve instead.
+_MOST_DPP_CELLS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +78,7 @@ class ConicProblem:
     def __init__(self, form: ConicForm, solver: str) -> None:
         self.form, self.bounder, self._solver = form, Bounder(form), solver
         plain = len(form.lowest)
+        self._large = plain * len(form.parameter) > _MOST_DPP_CELLS
         self._x = cp.Variable(plain - 1)
         self._theta = cp.Parameter(len(form.parameter))
         products = cp.multiply(self._theta, cp.hstack([np.ones(1), self._x])[form.factor])
@@ -110,7 +116,9 @@ class ConicProblem:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # "inaccurate" is measured by the spread
-                self._problem.solve(self._solver, warm_start=False, canon_backend="COO", **settings)
+                self._problem.solve(
+                    self._solver, warm_start=False, canon_backend="COO", ignore_dpp=self._large, **settings
+                )
         except (KeyboardInterrupt, SystemExit, MemoryError):
             raise
         except BaseException:  # a panic in Clarabel's Rust code is no Exception
