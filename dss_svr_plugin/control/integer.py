@@ -21,7 +21,15 @@ _OPTIONS = {
     "output_flag": False,
     "mip_rel_gap": 0.0,
     "mip_max_nodes": 300,
+    # These problems are small and start from a good guess, so heuristics and cuts only cost time.
+    "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_detect_symmetry": False,
+    "mip_pscost_minreliable": 0,
     "mip_allow_restart": False,
 }
 

@@ -130,7 +130,7 @@ class Planner:
                 uncurtailed = units.uncurtailed(planned.dispatch_kva)
                 point = plant.attempt(Setpoints(planned.taps, units.nearest_allowed(uncurtailed, point)))
             if point.plausible:
-                stage = Stage(goal, point, goal.sensitivity.slopes(point))
+                stage = Stage(goal, point)
                 stage.anticipate(stage.origin, _NEAR_PU)
                 if k == block[0]:
                     free = replace(

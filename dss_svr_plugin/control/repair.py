@@ -1,6 +1,9 @@
 """Check and repair: move taps and DG by a local model, and believe only what OpenDSS then shows."""
 
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +19,15 @@ _MOST_TRIALS = 40
 _PATIENCE = 3  # trials that may be worse than the best, as a move's error is corrected from where it lands
 _WORTHWHILE = 2e-5  # of the feeder's size: a smaller predicted gain is not pursued
 _NEAR_PU = 0.015  # limits this close may bind after a move of a position or two
+_FIRST_REACH = 4  # positions; the model's error grows with the square of a move
+_DOUBT_PU = 2e-4  # its error after a move of one
+_MOST_NEIGHBOURS = 8
+
+
+class _Move(NamedTuple):
+    x: Floats
+    hoped_kw: float
+    tempted: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,42 +73,49 @@ class Repair:
 
     def improve(self, start: OperatingPoint) -> OperatingPoint:
         """The best point found from `start`, which must be plausible."""
+        best, tempted = self._descend(start)
+        tried: set[bytes] = set()
+        while tempted and (better := self._better_neighbour(best, tried)):
+            best = self._descend(better)[0]
+        return best
+
+    def _descend(self, start: OperatingPoint) -> tuple[OperatingPoint, bool]:
+        """Follow the local model in a trust region. Also say whether any tap move looked promising."""
         worthwhile_kw = _WORTHWHILE * self.goal.size_kw
         best = current = start
-        best_kw, misses = self.merit_kw(start), 0
-        tap_reach, dg_reach = np.inf, 2.0
+        best_kw, misses, tempted = self.merit_kw(start), 0, False
+        tap_reach, dg_reach = _FIRST_REACH, 2.0
         for _ in range(_MOST_TRIALS):
-            stage = Stage(self.goal, current, self.goal.sensitivity.slopes(current), dg_reach)
-            x, hoped_kw = self._best_move(stage, self.window.around(stage.origin[: stage.gangs], tap_reach))
-            if hoped_kw < best_kw - worthwhile_kw:
-                current = self.plant.attempt(stage.setpoints(x))
-                current_kw = self.merit_kw(current)
-                if current_kw < best_kw:
-                    best, best_kw, misses = current, current_kw, 0
-                    if current_kw < hoped_kw + worthwhile_kw and np.array_equal(
-                        current.taps, stage.point.taps
-                    ):
-                        break  # the model held, so asking it again would give this point
-                    continue
-                misses += 1
-                if misses < _PATIENCE and current.plausible:
-                    continue
-            elif current is best:
-                break
-            # The model misled: go back, and trust it half as far as it led.
-            led = np.abs(self.goal.controls(current) - self.goal.controls(best))
-            taps_led, dg_led = led[: stage.gangs].max(initial=0), led[stage.gangs :].max(initial=0)
-            if taps_led:
-                tap_reach = min(tap_reach, taps_led) // 2
-            elif dg_led > 1e-4:
-                dg_reach = min(dg_reach, dg_led) / 2
-            else:
-                break
-            current, misses = best, 0
-        return best if np.isfinite(best_kw) else self.hold(start)
+            stage = Stage(self.goal, current, dg_reach)
+            move = self._best_move(stage, self.window.around(stage.origin[: stage.gangs], tap_reach))
+            tempted |= move.tempted
+            if move.hoped_kw > best_kw - worthwhile_kw:
+                if current is best:
+                    break
+                current, misses, tap_reach = best, 0, tap_reach // 2
+                continue
+            distance = np.abs(move.x - stage.origin)
+            taps_moved, dg_moved = int(distance[: stage.gangs].max(initial=0)), distance[stage.gangs :].max(initial=0)
+            current = self.plant.attempt(stage.setpoints(move.x))
+            if (current_kw := self.merit_kw(current)) < best_kw:
+                best, best_kw, misses = current, current_kw, 0
+                if not taps_moved and current_kw < move.hoped_kw + worthwhile_kw:
+                    break  # the model held, so asking it again would give this point
+                tap_reach = max(tap_reach, 2 * taps_moved) if current_kw < move.hoped_kw + worthwhile_kw else tap_reach
+                continue
+            # A miss is usually the model's error, which a shorter move from where it landed corrects.
+            misses += 1
+            if taps_moved:
+                tap_reach = max(taps_moved // 2, 1)
+            if misses >= _PATIENCE or not current.plausible:
+                if not taps_moved and dg_moved < 1e-4:
+                    break
+                current, misses, tap_reach = best, 0, taps_moved // 2
+                dg_reach = dg_reach if taps_moved else dg_moved / 2
+        return (best if np.isfinite(best_kw) else self.hold(start)), tempted
 
-    def _best_move(self, stage: Stage, window: Window) -> tuple[Floats, float]:
-        """The local model's best x and its merit. Cheap tests spare most steps the integer program."""
+    def _best_move(self, stage: Stage, window: Window) -> _Move:
+        """Cheap tests spare most steps the integer program."""
         gangs, worthwhile_kw = stage.gangs, _WORTHWHILE * self.goal.size_kw
 
         def hoped_kw(x: Floats) -> float:
@@ -104,26 +123,59 @@ class Repair:
 
         taps = np.clip(stage.origin[:gangs], window.lowest, window.highest)
         held, slopes_kw = best_dispatch(stage, taps)
-        held_kw = hoped_kw(held)
+        stay = _Move(held, hoped_kw(held), tempted=False)
         up_kw = slopes_kw + np.where(taps < window.previous, -1, 1) * window.price_kw
         down_kw = -slopes_kw + np.where(taps > window.previous, -1, 1) * window.price_kw
         tempting = ((up_kw < 0) & (taps < window.highest)) | ((down_kw < 0) & (taps > window.lowest))
         violated = stage.predicted_excess(held).max(initial=0) > NOISE_PU
         if not (tempting.any() or (violated and (window.lowest < window.highest).any())):
-            return held, held_kw
+            return stay
 
         fractional = best_fractional_taps(stage, window)
-        if hoped_kw(fractional) > held_kw - worthwhile_kw and not violated:
-            return held, held_kw
+        if hoped_kw(fractional) > stay.hoped_kw - worthwhile_kw and not violated:
+            return stay
+        stay = stay._replace(tempted=True)
         stage.anticipate(fractional, _NEAR_PU)
-        found = best_taps([Span([stage], 1.0, window)], taps[None], worthwhile_kw / 2)
+        found = best_taps([Span([stage], 1.0, window)], taps[None], worthwhile_kw)
         if found is None or np.array_equal(found[0][0][:gangs], taps):
-            return held, held_kw
+            return stay
         moved = best_dispatch(stage, found[0][0][:gangs])[0]
-        return min((held, held_kw), (moved, hoped_kw(moved)), key=lambda pair: pair[1])
+        return min(stay, _Move(moved, hoped_kw(moved), tempted=True), key=lambda move: move.hoped_kw)
+
+    def _better_neighbour(self, point: OperatingPoint, tried: set[bytes]) -> OperatingPoint | None:
+        """Try the nearby positions that the model puts so close to a limit that only OpenDSS can tell."""
+        if not point.plausible:
+            return None
+        stage, merit_kw = Stage(self.goal, point), self.merit_kw(point)
+        taps = stage.origin[: stage.gangs] + _neighbours(stage.gangs)
+        taps = taps[((taps >= self.window.lowest) & (taps <= self.window.highest)).all(axis=1)]
+        cost_kw, worst_pu = stage.survey(taps)
+        cost_kw += np.abs(taps - self.window.previous) @ self.window.price_kw
+        promising = (worst_pu < _DOUBT_PU) & (cost_kw < merit_kw - _WORTHWHILE * self.goal.size_kw)
+        for k in np.flatnonzero(promising)[np.argsort(cost_kw[promising], kind="stable")][:_MOST_NEIGHBOURS]:
+            if (key := taps[k].tobytes()) not in tried:
+                tried.add(key)
+                found = self.plant.attempt(stage.setpoints(np.append(taps[k], stage.dg_centre)))
+                if self.merit_kw(found) < merit_kw:
+                    return found
+        return None
 
     def could_hold_more(self, point: OperatingPoint) -> bool:
         """Whether the local model sees a smaller violation anywhere in the window."""
-        stage = Stage(self.goal, point, self.goal.sensitivity.slopes(point))
-        hoped = stage.predicted_excess(self._best_move(stage, self.window)[0])
+        stage = Stage(self.goal, point)
+        hoped = stage.predicted_excess(self._best_move(stage, self.window).x)
         return self.goal.violation_pu(hoped) < 0.99 * self.goal.violation_pu(stage.excess)
+
+
+@cache
+def _neighbours(gangs: int) -> Floats:
+    """Every move of at most one position each, by as many gangs at once as stays quick."""
+    unit = np.eye(gangs)
+    return np.array(
+        [
+            np.array(signs) @ unit[list(moving)]
+            for count in range(1, min(gangs, 4 if gangs <= 4 else 2) + 1)
+            for moving in combinations(range(gangs), count)
+            for signs in product((-1, 1), repeat=count)
+        ]
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..grid.arrays import Array, Bools, Floats, Ints
 from ..grid.freedom import Freedom
-from ..grid.sensitivity import Sensitivity, Slopes
+from ..grid.sensitivity import Sensitivity
 from ..grid.state import OperatingPoint, Setpoints
 
 NOISE_PU = 1e-6  # an excess below this is the power flow's own error
@@ -63,8 +63,9 @@ class Goal:
 class Stage:
     """Solvers see only the limits in `working`, and `admit` adds those that their answer breaks."""
 
-    def __init__(self, goal: Goal, point: OperatingPoint, slopes: Slopes, dg_reach: float = 2.0) -> None:
+    def __init__(self, goal: Goal, point: OperatingPoint, dg_reach: float = 2.0) -> None:
         self.goal, self.point = goal, point
+        slopes = goal.sensitivity.slopes(point)
         freedom, units = goal.freedom, goal.freedom.dispatchable
         self.gangs = len(freedom.gangs)
         ratings_kva = np.tile(units.rating_kva, 2)
@@ -129,6 +130,13 @@ class Stage:
             + dg @ self.curvature_kw @ dg / 2
         )
         return float(cost_kw + self.goal.penalty_kw_per_pu * self.goal.violation_pu(self.predicted_excess(x)))
+
+    def survey(self, taps: Floats) -> tuple[Floats, Floats]:
+        """The objective and the worst excess for each row of positions, with the dispatch as it is."""
+        moves, by_taps = taps - self.origin[: self.gangs], self._slopes[:, : self.gangs]
+        near = self.excess + np.abs(by_taps) @ np.abs(moves).max(axis=0, initial=0) > 0
+        worst_pu = (self.excess[near] + moves @ by_taps[near].T).max(axis=1, initial=-np.inf)
+        return self.point.objective_kw(self.goal.objective) + moves @ self.gradient_kw[: self.gangs], worst_pu
 
     def admit(self, x: Array) -> bool:
         """Add the limits that x breaks further than any working one of their group; say if there were any."""

@@ -60,6 +60,7 @@ class Sensitivity:
         self._unit_share = (legs.device[:, None] == units) / leg_counts[units]
         left_out = np.isin(legs.device, feeder.dg) & (objective == "generation")
         self._counted_legs = np.where(left_out | (objective == "losses"), 0.0, 1.0)
+        self._latest: tuple[OperatingPoint, Slopes] | None = None
         self._jacobian = _Pattern(freedom)
         entries = self._blocks.tocoo()
         self._entry_terminals, self._entries = (entries.row, entries.col), entries.data
@@ -78,6 +79,11 @@ class Sensitivity:
         return np.concatenate(rows)
 
     def slopes(self, point: OperatingPoint) -> Slopes:
+        if self._latest is None or self._latest[0] is not point:
+            self._latest = (point, self._differentiate(point))
+        return self._latest[1]
+
+    def _differentiate(self, point: OperatingPoint) -> Slopes:
         freedom, legs, volts = self._freedom, self._feeder.legs, point.volts
         scale, at_terminals = self._scale(point), volts[self._nodes]
         plain = self._blocks @ (scale * at_terminals)

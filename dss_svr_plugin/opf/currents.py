@@ -45,7 +45,7 @@ class CurrentCeilings:
         self._scale_kva = np.array([network.scale_kva[network.coordinates.bus[c]] for c in self.coordinates])
 
     def squared(self, leg_current_kva: Floats) -> Floats:
-        """(ceiling / its bus's scale)² for `coordinates`, given the most that each device's legs can carry."""
+        """(ceiling / bus scale)² for `coordinates`, given the most that each device's legs can carry."""
         total_kva = self._sum_up.solve(self._legs @ leg_current_kva + self._shunts)[self.coordinates]
         return np.asarray((_HEADROOM * total_kva / self._scale_kva) ** 2 + 1e-2, dtype=np.float64)
 
