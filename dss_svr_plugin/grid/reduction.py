@@ -29,6 +29,8 @@ def build_network(freedom: Freedom) -> Network:
         if e.kind == "transformer"
         for node in e.nodes.max(axis=1)
     }
+    # A closed delta's units are all on its secondary bus, with only jumpers on the primary.
+    beside_transformer |= {bus for bank in freedom.topology.banks for bus in bank.buses}
     branches = reduce(layout.branches, coordinates, {bus_of[c] for c in pinned}, beside_transformer)
     links = [(bus_of[gain.base[0]], bus_of[gain.out[0]]) for gain in layout.gains]
     hops = distances(EMF_BUS, [*branches, *links])
