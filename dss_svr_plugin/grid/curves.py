@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Floats
 
-_CUTOFF_SHARPNESS = 500.0  # OpenDSS fades a ZIPV load out with tanh(500·(u − cutoff))
+CUTOFF_SHARPNESS = 500.0  # OpenDSS fades a ZIPV load out with tanh(500·(u − cutoff))
 
 
 class Curve(NamedTuple):
@@ -79,7 +79,7 @@ def evaluate(curves: Floats, u: Floats) -> tuple[Floats, Floats]:
         value = np.where(outside, np.where(sloping, u * current, admittance * u * u), value)
         slope = np.where(outside, np.where(sloping, current + u * rise, 2 * admittance * u), slope)
     if cutoff.any():
-        fade = np.where(cutoff > 0, np.tanh(_CUTOFF_SHARPNESS * (u - cutoff)), 1.0)
-        slope = slope * (1 + fade) / 2 + value * _CUTOFF_SHARPNESS * (1 - fade**2) / 2
+        fade = np.where(cutoff > 0, np.tanh(CUTOFF_SHARPNESS * (u - cutoff)), 1.0)
+        slope = slope * (1 + fade) / 2 + value * CUTOFF_SHARPNESS * (1 - fade**2) / 2
         value = value * (1 + fade) / 2
     return value, slope

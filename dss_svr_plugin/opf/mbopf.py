@@ -1,11 +1,13 @@
 """MBOPF: the branch-flow SDP relaxation with McCormick envelopes for the regulators."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ..grid.arrays import Floats
-from ..grid.network import EMF, Network
+from ..grid.network import EMF, Gain, Network
 from ..grid.state import OperatingPoint
 from .affine import Affine, total
 from .certificates import Certificate
@@ -14,7 +16,7 @@ from .flows import branch_flow, shunt_flow
 from .lifted import Lifted
 from .model import Proposal
 from .ranges import Ranges
-from .recovery import recover_rho
+from .recovery import recover_phasors, recover_rho
 from .regulators import (
     Secondary,
     conserve_power,
@@ -42,22 +44,27 @@ class Mbopf:
 
         flows = [branch_flow(lifted, edge) for edge in network.edges if len(edge.child)]
         self.blocks = [block for block, _ in flows]
+        devices.limit_currents(self.blocks)
         for edge in network.edges:
             shunt_flow(lifted, edge)
 
-        self._ratios = [relax_ratios(lifted, gain) for gain in network.gains]
-        for gain, ratios in zip(network.gains, self._ratios, strict=True):
-            secondary = Secondary(lifted, gain)
-            conserve_power(lifted, gain)
-            relax_voltage_gain(lifted, gain, secondary, ratios)
-            reinforce_rank(lifted, gain, secondary)
-            keep_gang_together(lifted, gain, ratios)
+        self._recoveries = [self._relax_bank(gain) for gain in network.gains]
         lifted.balance_power(but=EMF)
 
         import_kw = lifted.drawn_kva(EMF).real - total([loss_kw for _, loss_kw in flows])
         extra_kw = {"import": Affine.of(0.0), "losses": -devices.drawn_kw, "generation": devices.dg_kw}
         cost = (import_kw + extra_kw[objective]) * (1 / self.scale_kw)
         self.problem = ConicProblem(lifted.program.finish(cost), solver)
+
+    def _relax_bank(self, gain: Gain) -> Callable[[Floats], Floats]:
+        """Add one bank's constraints, and return what reads its ρ from a solution."""
+        lifted = self._lifted
+        ratios, secondary = relax_ratios(lifted, gain), Secondary(lifted, gain)
+        conserve_power(lifted, gain)
+        relax_voltage_gain(lifted, gain, secondary, ratios)
+        reinforce_rank(lifted, gain, secondary)
+        keep_gang_together(lifted, gain, ratios)
+        return partial(recover_rho, lifted, gain, ratios)
 
     def solve(self, point: OperatingPoint) -> Proposal | None:
         theta = self.devices.parameters(point)
@@ -69,13 +76,19 @@ class Mbopf:
         # Products have negative columns, so they are laid out backwards after x.
         x = np.append(solution.x, (theta[form.parameter] * solution.x[form.factor])[::-1])
         ratio = np.full(len(units), np.nan)
-        for gain, ratios in zip(network.gains, self._ratios, strict=True):
-            winding_taps = recover_rho(self._lifted, gain, ratios, x) ** np.array(gain.exponent)
-            for k, winding_tap in zip(gain.regulator, winding_taps, strict=True):
+        rhos = [recover(x) for recover in self._recoveries]
+        for gain, rho in zip(network.gains, rhos, strict=True):
+            for k, winding_tap in zip(gain.regulator, rho ** np.array(gain.exponent), strict=True):
                 ratio[k] = 1 / winding_tap if units[k].type_a else winding_tap
         shares = np.array([share.value(x) for share in self.devices.dispatch.values()], dtype=complex)
-        dispatch_kva = shares * network.freedom.dispatchable.rating_kva
-        return Proposal(ratio, dispatch_kva, self._eigenvalue_ratio(x), solution.certificate)
+        return Proposal(
+            ratio=ratio,
+            dispatch_kva=shares * network.freedom.dispatchable.rating_kva,
+            eigenvalue_ratio=self._eigenvalue_ratio(x),
+            certificate=solution.certificate,
+            objective_kw=self.scale_kw * float(self.problem.bounder.bounds(solution.certificate, theta)[0]),
+            phasors=partial(recover_phasors, network, self.blocks, rhos, x, point.source_pu),
+        )
 
     def bounds_kw(self, stacked: Certificate, point: OperatingPoint) -> Floats:
         return self.scale_kw * self.problem.bounder.bounds(stacked, self.devices.parameters(point))
@@ -83,10 +96,8 @@ class Mbopf:
     def _eigenvalue_ratio(self, x: Floats) -> float:
         by_size = defaultdict(list)
         for block in self.blocks:
-            per_unit = np.eye(len(block.columns), dtype=complex)
+            per_unit = np.eye(len(block.matrix.weights), dtype=complex)
             per_unit[len(block.support) :, len(block.support) :] = block.current / self.scale_kw
-            by_size[len(per_unit)].append(
-                per_unit @ Affine.hermitian(block.columns).value(x) @ per_unit.conj().T
-            )
+            by_size[len(per_unit)].append(per_unit @ block.matrix.value(x) @ per_unit.conj().T)
         values = np.vstack([np.linalg.eigvalsh(np.array(blocks))[:, -2:] for blocks in by_size.values()])
         return float(np.mean(np.maximum(values[:, 0], 0) / values[:, 1]))

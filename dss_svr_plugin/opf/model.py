@@ -1,5 +1,6 @@
 """What every OPF method offers the controller."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,6 +15,8 @@ class Proposal:
     dispatch_kva: Complexes
     eigenvalue_ratio: float  # λ₂/λ₁, averaged over the edges' blocks
     certificate: Certificate | None  # None from a method that has no bound
+    objective_kw: float  # the optimal value; a relaxation's is that of its certificate
+    phasors: Callable[[], Complexes]  # by coordinate; worked out on demand, as no step needs them
 
 
 class Model(Protocol):

@@ -1,10 +1,11 @@
-"""Continuous ratios from a solved relaxation."""
+"""Continuous ratios and phasors from a solved relaxation."""
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from ..grid.arrays import Array, Complexes, Floats
-from ..grid.network import Gain
+from ..grid.network import EMF, Gain, Network
+from .flows import Block
 from .lifted import Lifted
 from .regulators import Ratios
 
@@ -20,6 +21,35 @@ def recover_rho(lifted: Lifted, gain: Gain, ratios: Ratios, x: Floats) -> Floats
 
         rho = least_squares(misfit, np.append(np.angle(np.vdot(base, out)), rho), method="lm").x[1:]
     return np.clip(rho, [r.lowest for r in ratios.r], [r.highest for r in ratios.r])
+
+
+def recover_phasors(
+    network: Network, blocks: list[Block], rhos: list[Floats], x: Floats, source_pu: float
+) -> Complexes:
+    """The paper's Algorithm 1, by coordinate; NaN where the reduction removed it.
+
+    From the source outwards, an edge gives i = Sᴴ·v_parent / tr V and so v_child, and a bank gives A(r)⁻¹·v.
+    In a loop, the first path to reach a conductor sets it.
+    """
+    v = np.full(len(network.coordinates.bus), np.nan, dtype=complex)
+    v[EMF] = source_pu
+
+    def crossed(link: Block | tuple[Gain, Floats]) -> bool:
+        if isinstance(link, Block):
+            edge, size, matrix = link.edge, len(link.support), link.matrix.value(x)
+            current = link.current @ matrix[size:, :size] @ v[link.support] / np.trace(matrix[:size, :size])
+            far, found = edge.child, edge.transfer @ v[edge.parent] - edge.impedance @ current
+        elif np.isnan(v[(gain := link[0]).out]).any():
+            far, found = gain.out, gain.matrix(link[1]) @ v[gain.base]
+        else:
+            far, found = gain.base, np.linalg.solve(gain.matrix(link[1]), v[gain.out])
+        v[far] = np.where(np.isnan(v[far]), found, v[far])
+        return not np.isnan(found).any()
+
+    waiting: list[Block | tuple[Gain, Floats]] = [*blocks, *zip(network.gains, rhos, strict=True)]
+    while len(rest := [link for link in waiting if not crossed(link)]) < len(waiting):
+        waiting = rest
+    return v
 
 
 def leading_vector(matrix: Complexes) -> Complexes:

@@ -1,0 +1,185 @@
+"""BOPF: the nonconvex branch-flow problem with continuous taps, solved to a local optimum by IPOPT."""
+
+import math
+from typing import Any
+
+import casadi
+import numpy as np
+from scipy import sparse
+
+from ..grid.arrays import Complexes, Floats
+from ..grid.curves import CUTOFF_SHARPNESS
+from ..grid.equations import Equations
+from ..grid.loadflow import Demand, load_flow
+from ..grid.network import EMF, Network
+from ..grid.state import OperatingPoint
+from .certificates import Certificate
+from .model import Model, Proposal
+
+Symbol = Any  # a CasADi column, which has no type information
+_Phasors = tuple[Symbol, Symbol]  # real and imaginary parts
+
+_CORNER_PU = 1e-3  # a load curve's corners are rounded over this width, as IPOPT needs two derivatives
+_ROOM = 1e-6  # keeps an interior where a unit has no sun
+_IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-7, "max_iter": 500, "mu_strategy": "adaptive"}
+
+
+class Bopf:
+    """Starts from the load flow at the proposal of `starter`; without one, at neutral taps with no DG."""
+
+    def __init__(self, network: Network, objective: str, starter: Model | None) -> None:
+        freedom = self._freedom = network.freedom
+        self._starter, self._scale_kw = starter, freedom.topology.feeder.size_kva
+        equations = self._equations = Equations(network)
+        demand, units, limits = Demand.of(equations), freedom.dispatchable, freedom.limits
+        regulators = freedom.topology.feeder.regulators
+        self._middle_pu = np.array([unit.middle_pu for unit in regulators])
+        self._step_pu = np.array([unit.signed_step_pu for unit in regulators])
+        self._type_a = np.array([unit.type_a for unit in regulators], dtype=bool)
+        self._scheduled = freedom.membership.any(axis=1)
+
+        # To keep all of order one, a gang's tap is its position times its step; p and q are over the rating.
+        self._sizes = [equations.size, equations.size, len(freedom.gangs), len(units), len(units)]
+        x, (z_real, z_imag, taps, p, q) = _symbols(self._sizes)
+        given, (source_pu, kw, kvar, held) = _symbols([1, *[len(equations.device)] * 2, len(regulators)])
+        z, rating = (z_real, z_imag), casadi.DM(units.rating_kva)
+
+        positions = _real(freedom.membership, taps / casadi.DM(np.abs(self._step_pu[freedom.leaders]))) + held
+        winding_taps = casadi.DM(self._middle_pu) + casadi.DM(self._step_pu) * positions
+        rho = _real(np.eye(len(regulators))[equations.regulator], winding_taps) ** casadi.DM(
+            equations.exponent
+        )
+
+        volts = _times(equations.across, z)
+        u = casadi.sqrt(_squared(volts) + 1e-12) / casadi.DM(demand.rated_pu)
+        drawn_kw = kw * _curve(demand.curves[:, 0], u) - _real(demand.share, p * rating)
+        drawn_kvar = kvar * _curve(demand.curves[:, 1], u) - _real(demand.share, q * rating)
+        current = (
+            (drawn_kw * volts[0] + drawn_kvar * volts[1]) / (_squared(volts) + 1e-12),
+            (drawn_kw * volts[1] - drawn_kvar * volts[0]) / (_squared(volts) + 1e-12),
+        )
+        laws = [
+            linear + _real(equations.after, rho * _real(equations.before, part)) + _real(equations.drawing, i)
+            for linear, part, i in zip(_times(equations.linear, z), z, current, strict=True)
+        ]
+        laws[0] -= source_pu * casadi.DM(np.arange(equations.size) == EMF)
+
+        watched = equations.probed[np.flatnonzero(freedom.watched[equations.probe])]
+        cone = p * casadi.DM(units.kvar_per_kw)
+        constraints = [
+            (casadi.vertcat(*laws), 0.0, 0.0),
+            (_squared(_times(watched, z)), limits.v_min**2, limits.v_max**2),
+            (casadi.vertcat(cone - q, cone + q, 1 - p**2 - q**2), -_ROOM, math.inf),
+        ]
+        source_loss_kw = casadi.sum1(_squared(_times(equations.source_loss, z)))
+        import_kw = source_pu * _times(equations.supply, z)[0] - source_loss_kw
+        uncounted = {
+            "import": 0 * demand.is_dg,
+            "losses": np.ones(len(demand.is_dg)),
+            "generation": demand.is_dg,
+        }
+        cost = (import_kw - _real(uncounted[objective][None], drawn_kw)) / self._scale_kw
+
+        rows, lowest, highest = zip(*constraints, strict=True)
+        counts = [row.numel() for row in rows]
+        self._row_limits = {"lbg": np.repeat(lowest, counts), "ubg": np.repeat(highest, counts)}
+        problem = {"x": x, "p": given, "f": casadi.densify(cost), "g": casadi.densify(casadi.vertcat(*rows))}
+        options = {"ipopt": _IPOPT, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        self._solver = casadi.nlpsol("bopf", "ipopt", problem, options)
+        self._standing = demand.standing
+
+    def solve(self, point: OperatingPoint) -> Proposal | None:
+        freedom, units, equations = self._freedom, self._freedom.dispatchable, self._equations
+        held = np.where(self._scheduled, 0, point.taps)
+        nominal_kva = point.nominal_kva[equations.device] * self._standing
+        least_kw, most_kw = units.kw_range(point)
+        room_kvar, free = most_kw * units.kvar_per_kw, np.full(equations.size, complex(math.inf, math.inf))
+        least_kva = least_kw + 1j * np.maximum(-room_kvar, units.kvar_min)
+        most_kva = most_kw + 1j * np.minimum(room_kvar, units.kvar_max)
+        positions, dispatch_kva = self._start(point)
+        flow = load_flow(equations, point, self._ratio(positions), dispatch_kva)
+        found = self._solver(
+            x0=self._pack(flow.unknowns, positions, dispatch_kva),
+            lbx=self._pack(-free, freedom.lowest, least_kva),
+            ubx=self._pack(free, freedom.highest, most_kva),
+            p=np.concatenate([[point.source_pu], nominal_kva.real, nominal_kva.imag, held]),
+            **self._row_limits,
+        )
+        if not self._solver.stats()["success"]:
+            return None
+
+        z_real, z_imag, taps, p, q = np.split(found["x"].full().ravel(), np.cumsum(self._sizes)[:-1])
+        positions = freedom.membership @ (taps / np.abs(self._step_pu[freedom.leaders])) + held
+        in_gain = np.isin(np.arange(len(held)), equations.regulator)
+        phasors = np.full(len(equations.network.coordinates.bus), np.nan, dtype=complex)
+        phasors[equations.kept] = (z_real + 1j * z_imag)[: len(equations.kept)]
+        return Proposal(
+            ratio=np.where(in_gain, self._ratio(positions), np.nan),
+            dispatch_kva=(p + 1j * q) * units.rating_kva,
+            eigenvalue_ratio=math.nan,
+            certificate=None,
+            objective_kw=float(found["f"]) * self._scale_kw,
+            phasors=lambda: phasors,
+        )
+
+    def bounds_kw(self, stacked: Certificate, point: OperatingPoint) -> Floats:
+        """A local optimum bounds nothing."""
+        return np.zeros(0)
+
+    def _start(self, point: OperatingPoint) -> tuple[Floats, Complexes]:
+        freedom = self._freedom
+        positions, dispatch_kva = np.zeros(len(point.taps)), np.zeros(len(freedom.dispatchable), complex)
+        if self._starter and (proposal := self._starter.solve(point)):
+            winding_taps = np.where(self._type_a, 1 / proposal.ratio, proposal.ratio)
+            positions = np.nan_to_num((winding_taps - self._middle_pu) / self._step_pu)
+            dispatch_kva = proposal.dispatch_kva
+        allowed = np.clip(positions, freedom.lowest, freedom.highest)
+        return np.where(self._scheduled, allowed, point.taps), dispatch_kva
+
+    def _ratio(self, positions: Floats) -> Floats:
+        regulators = self._freedom.topology.feeder.regulators
+        return np.array([unit.ratio(tap) for unit, tap in zip(regulators, positions.tolist(), strict=True)])
+
+    def _pack(self, z: Complexes, positions: Any, dispatch_kva: Complexes) -> Floats:
+        taps = (positions * np.abs(self._step_pu))[self._freedom.leaders]
+        share = dispatch_kva / self._freedom.dispatchable.rating_kva
+        return np.concatenate([z.real, z.imag, taps, share.real, share.imag])
+
+
+def _symbols(sizes: list[int]) -> tuple[Symbol, list[Symbol]]:
+    parts = [casadi.MX.sym(f"x{k}", size) for k, size in enumerate(sizes)]
+    return casadi.vertcat(*parts), parts
+
+
+def _real(matrix: Any, column: Symbol) -> Symbol:
+    """A real matrix, sparse or dense, times a column."""
+    packed = sparse.csc_array(matrix, dtype=float, copy=True)
+    packed.sum_duplicates()
+    packed.eliminate_zeros()
+    pattern = casadi.Sparsity(*packed.shape, packed.indptr.tolist(), packed.indices.tolist())
+    return casadi.mtimes(casadi.DM(pattern, packed.data), column)
+
+
+def _times(matrix: sparse.csr_array, z: _Phasors) -> _Phasors:
+    real, imag = matrix.real, matrix.imag
+    return _real(real, z[0]) - _real(imag, z[1]), _real(imag, z[0]) + _real(real, z[1])
+
+
+def _squared(z: _Phasors) -> Symbol:
+    return z[0] ** 2 + z[1] ** 2
+
+
+def _curve(curves: Floats, u: Symbol) -> Symbol:
+    """`grid.curves.evaluate`, with each piece fading into the next."""
+    z, i, p, exponent, low, v_min, v_max, current_at_min, admittance_above, cutoff = map(casadi.DM, curves)
+    rise = (current_at_min - low) / casadi.fmax(v_min - low, _CORNER_PU)
+    value = u**2
+    for corner, piece in (
+        (low, u * (low + rise * (u - low))),
+        (v_min, (z * u + i) * u + p * u**exponent),
+        (v_max, admittance_above * u**2),
+    ):
+        value += (piece - value) * (1 + casadi.tanh((u - corner) / _CORNER_PU)) / 2
+    if curves[-1].any():
+        value *= 1 - (cutoff > 0) * (1 - casadi.tanh(CUTOFF_SHARPNESS * (u - cutoff))) / 2
+    return value
