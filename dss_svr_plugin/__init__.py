@@ -8,16 +8,19 @@ if TYPE_CHECKING:
     from .errors import InputError, StudyWarning
     from .results.reader import Results
     from .scenario import Scenario
+    from .studies.diagnostics import Diagnostics, diagnose
     from .studies.hosting.capacity import hosting_capacity
     from .studies.timeseries import run
 
 __all__ = [
     "Decision",
+    "Diagnostics",
     "InputError",
     "Results",
     "Scenario",
     "StudyWarning",
     "TapScheduler",
+    "diagnose",
     "hosting_capacity",
     "run",
 ]
@@ -25,11 +28,13 @@ __all__ = [
 # Imported on first use, so that `dss-svr --help` loads no solver.
 _HOMES = {
     "Decision": ".control.scheduler",
+    "Diagnostics": ".studies.diagnostics",
     "InputError": ".errors",
     "Results": ".results.reader",
     "Scenario": ".scenario",
     "StudyWarning": ".errors",
     "TapScheduler": ".control.scheduler",
+    "diagnose": ".studies.diagnostics",
     "hosting_capacity": ".studies.hosting.capacity",
     "run": ".studies.timeseries",
 }
