@@ -86,6 +86,11 @@ def test_the_figures_are_the_published_ones_where_the_ratios_are_unique(shared, 
     assert found.phase_separation_deg == pytest.approx(float(row["angle_deg"]), abs=0.02)
 
 
+def test_an_open_delta_is_fitted_to_the_published_taps(shared):
+    found = diagnose(snapshot(shared / "feeders/paper/ieee13_open_delta.dss", phase_separation_deg=10))
+    assert list(found.ratios.values()) == pytest.approx([0.937986, 0.937673], abs=0.00625)
+
+
 @pytest.mark.parametrize(
     ("master", "bus", "kv", "method"),
     [

@@ -16,10 +16,13 @@ def recover_rho(lifted: Lifted, gain: Gain, ratios: Ratios, x: Floats) -> Floats
     if gain.kind == "open delta" and not gain.diagonal:
         base, out = (leading_vector(lifted.voltage(ends).value(x)) for ends in (gain.base, gain.out))
 
+        # Each phase has an angle of its own: the relaxation leaves the secondary's angles loose.
         def misfit(unknowns: Floats) -> Array:
-            return np.asarray(out - gain.matrix(unknowns[1:]) @ base * np.exp(1j * unknowns[0])).view(float)
+            angles, guess = np.split(unknowns, [len(base)])
+            return np.asarray(out - gain.matrix(guess) @ (base * np.exp(1j * angles))).view(float)
 
-        rho = least_squares(misfit, np.append(np.angle(np.vdot(base, out)), rho), method="lm").x[1:]
+        start = np.append(np.full(len(base), np.angle(np.vdot(base, out))), rho)
+        rho = least_squares(misfit, start, method="lm").x[len(base) :]
     return np.clip(rho, [r.lowest for r in ratios.r], [r.highest for r in ratios.r])
 
 
