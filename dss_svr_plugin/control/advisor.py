@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import astuple, fields
+from functools import lru_cache
 
 import numpy as np
 
@@ -81,14 +82,13 @@ class Advisor:
         return bound_kw
 
     def stale(self, point: OperatingPoint) -> bool:
-        """Whether the gap has grown past the tolerance since the best kept solution was fresh."""
-        bounds_kw = self._bounds_kw(point)
+        """Whether the gap is past the tolerance beyond what solves under like conditions left."""
+        bounds_kw, tolerance_pct = self._bounds_kw(point), self._control.gap_tolerance_pct
         if not len(bounds_kw):
             return True
         gaps_pct = _gap_pct(point, self._control.objective, bounds_kw)
-        return bool(
-            gaps_pct.min() - self._fresh_gaps_pct[bounds_kw.argmax()] > self._control.gap_tolerance_pct
-        )
+        alike = gaps_pct <= gaps_pct.min() + tolerance_pct
+        return bool(gaps_pct.min() > np.nan_to_num(self._fresh_gaps_pct[alike]).max() + tolerance_pct)
 
     def _build(self, assumptions: Assumptions) -> None:
         asked_deg = self._control.phase_separation_deg
@@ -96,6 +96,7 @@ class Advisor:
             self._network, assumptions, assumptions.separation_deg if asked_deg == "auto" else asked_deg
         )
         self._model = build_model(self._network, ranges, self._control)
+        self._evaluate = lru_cache(maxsize=1)(self._model.bounds_kw)
         self._assumptions, self._kept = assumptions, None
 
     def _keep(self, certificate: Certificate) -> None:
@@ -104,7 +105,7 @@ class Advisor:
         self._fresh_gaps_pct = np.append(self._fresh_gaps_pct, math.nan)[-len(self._kept.rest) :]
 
     def _bounds_kw(self, point: OperatingPoint) -> Floats:
-        return self._model.bounds_kw(self._kept, point) if self._model and self._kept else np.zeros(0)
+        return self._evaluate(self._kept, point) if self._kept else np.zeros(0)
 
     def checkpoint(self) -> dict[str, Array]:
         saved = {"assumptions": np.array(astuple(self._assumptions))}

@@ -1,5 +1,7 @@
 """A stage's best continuous move: a small quadratic program, on Clarabel."""
 
+from dataclasses import replace
+
 import clarabel
 import numpy as np
 from scipy import sparse
@@ -11,6 +13,7 @@ from .wear import Window
 MILLI = 1e3  # the solvers see thousandths of a pu, and of the feeder's size
 _MARGIN_PU = 2e-5  # DG aims this far inside the limits, so that the model's error does not cross them
 _MOST_ROUNDS = 12
+_MOST_BRANCHINGS = 3
 
 
 def best_dispatch(stage: Stage, gang_taps: Array) -> tuple[Floats, Floats]:
@@ -25,6 +28,31 @@ def best_fractional_taps(stage: Stage, window: Window) -> Floats:
     """x with positions that need not be whole, which no integer move can beat."""
     start = np.clip(stage.origin[: stage.gangs], window.lowest, window.highest)
     return _solve(stage, np.concatenate([start, stage.dg_centre]), window)[0]
+
+
+def rules_out_whole_taps(stage: Stage, window: Window, fractional: Floats, merit_kw: float) -> bool:
+    """Whether a few rounds of branching show that no whole positions get below `merit_kw`.
+
+    A standing schedule is often part of a position from a limit, and this settles that quicker than HiGHS.
+    """
+    open_nodes = [(window, fractional)]
+    for _ in range(_MOST_BRANCHINGS):
+        node, x = open_nodes.pop()
+        astray = np.abs(x - np.rint(x))[: stage.gangs]
+        if astray.max() < 1e-3 or (astray > 1e-3).sum() > _MOST_BRANCHINGS:
+            return False
+        branched = np.arange(stage.gangs) == astray.argmax()
+        below = np.floor(x[: stage.gangs]).astype(np.int64)
+        for half in (
+            replace(node, highest=np.where(branched, below, node.highest)),
+            replace(node, lowest=np.where(branched, below + 1, node.lowest)),
+        ):
+            x = best_fractional_taps(stage, half)
+            if stage.predicted_merit_kw(x) + window.cost_kw(x[: stage.gangs]) < merit_kw:
+                open_nodes.append((half, x))
+        if not open_nodes:
+            return True
+    return False
 
 
 def _solve(stage: Stage, start: Floats, window: Window | None) -> tuple[Floats, Floats]:

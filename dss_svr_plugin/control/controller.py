@@ -28,6 +28,8 @@ from .stage import Goal
 from .timeline import Timeline
 from .wear import Wear
 
+_DRIFT_PU = {"always": 0.003, "when_needed": 0.015}  # how far voltages move before sensitivities are renewed
+
 
 @dataclass(frozen=True, eq=False)
 class _Circuit:
@@ -177,7 +179,7 @@ class Controller:
                 self.warn(notice)
             goal = advisor = None
             if self._control.optimises:
-                sensitivity = Sensitivity(freedom, self._control.objective)
+                sensitivity = Sensitivity(freedom, self._control.objective, _DRIFT_PU[self._control.resolve])
                 goal = Goal(freedom, sensitivity, self._control.objective, self._wear.dearest_kw(freedom))
                 try:
                     if self._with_opf:
@@ -206,8 +208,8 @@ class Controller:
         saved = (
             self.plant.checkpoint() | self._wear.checkpoint() | {"held_limits": np.array(self._held_limits)}
         )
-        for part in (self._circuit.advisor, self._planner):
-            saved |= part.checkpoint() if part else {}
+        for part in self._remembering():
+            saved |= part.checkpoint()
         return saved
 
     def restore(self, saved: dict[str, Array]) -> None:
@@ -216,6 +218,9 @@ class Controller:
             self.refresh()
         self._wear.restore(saved)
         self._held_limits = bool(saved["held_limits"])
-        for part in (self._circuit.advisor, self._planner):
-            if part:
-                part.restore(saved)
+        for part in self._remembering():
+            part.restore(saved)
+
+    def _remembering(self) -> list[Advisor | Planner | Sensitivity]:
+        goal = self._circuit.goal
+        return [part for part in (self._circuit.advisor, self._planner, goal.sensitivity if goal else None) if part]

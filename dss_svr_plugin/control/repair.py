@@ -10,7 +10,7 @@ import numpy as np
 from ..grid.arrays import Floats
 from ..grid.state import OperatingPoint, Setpoints
 from ..opendss.plant import Plant
-from .continuous import best_dispatch, best_fractional_taps
+from .continuous import best_dispatch, best_fractional_taps, rules_out_whole_taps
 from .integer import Span, best_taps
 from .stage import NOISE_PU, Goal, Stage
 from .wear import Window
@@ -135,6 +135,8 @@ class Repair:
         if hoped_kw(fractional) > stay.hoped_kw - worthwhile_kw and not violated:
             return stay
         stay = stay._replace(tempted=True)
+        if not violated and rules_out_whole_taps(stage, window, fractional, stay.hoped_kw - worthwhile_kw):
+            return stay
         stage.anticipate(fractional, _NEAR_PU)
         found = best_taps([Span([stage], 1.0, window)], taps[None], worthwhile_kw)
         if found is None or np.array_equal(found[0][0][:gangs], taps):

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from .arrays import Array, Complexes, Floats, Ints
 from .freedom import LIMIT_SLACK_PU, LOADING_SLACK, Freedom
+from .jacobian import Jacobian
 from .state import OperatingPoint
+
+_LOADING_WEIGHT = LIMIT_SLACK_PU / LOADING_SLACK
+_SAVED = ("volts", "nominal_kva", "winding_taps")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +26,29 @@ class Slopes:
     curvature: Floats  # of the losses, by kW and kvar alone
 
 
-class Sensitivity:
-    """Limits are rows of an *excess* vector, in pu, that is at most zero where they hold."""
+@dataclass(frozen=True, eq=False)
+class _Response:
+    """How the phasors answered each control at one power flow. It serves for nearby flows too."""
 
-    def __init__(self, freedom: Freedom, objective: str) -> None:
-        self._freedom = freedom
+    volts: Complexes
+    nominal_kva: Complexes
+    winding_taps: Floats
+    probes: Complexes
+    legs: Complexes
+    loaded: Complexes
+    losses: Complexes  # by terminal: the losses change by Re(conj(scaled voltages)·this)
+    curvature: Floats
+
+
+class Sensitivity:
+    """Limits are rows of an *excess* vector, in pu, that is at most zero where they hold.
+
+    A factorisation is used again until a tap moves, a voltage drifts by `drift_pu`, or the loads by
+    fifteen times that.
+    """
+
+    def __init__(self, freedom: Freedom, objective: str, drift_pu: float) -> None:
+        self._freedom, self._drift_pu = freedom, drift_pu
         feeder = self._feeder = freedom.topology.feeder
         size = self._size = len(feeder.nodes) + 1
         everything = feeder.sources + feeder.elements
@@ -41,7 +62,8 @@ class Sensitivity:
             width = feeder.element_named[unit.transformer].nodes.shape[1]
             self._tapped[first[unit.transformer] + width * unit.tapped_winding + np.arange(width), k] = 1
         self._steps_pu = np.array([unit.signed_step_pu for unit in feeder.regulators])
-        self._source_rows = sum(source.nodes.size for source in feeder.sources)
+        inside = np.arange(len(self._nodes)) >= sum(source.nodes.size for source in feeder.sources)
+        self._lossy = sparse.csr_array(sparse.diags_array(1.0 * inside) @ (self._blocks + self._blocks.conj().T))
         self._to_nodes = _summing(self._nodes, size)
 
         rated = [feeder.element_named[name] for name in np.array(freedom.rated)[freedom.loading_watched]]
@@ -60,79 +82,93 @@ class Sensitivity:
         self._unit_share = (legs.device[:, None] == units) / leg_counts[units]
         left_out = np.isin(legs.device, feeder.dg) & (objective == "generation")
         self._counted_legs = np.where(left_out | (objective == "losses"), 0.0, 1.0)
-        self._latest: tuple[OperatingPoint, Slopes] | None = None
-        self._jacobian = _Pattern(freedom)
-        entries = self._blocks.tocoo()
-        self._entry_terminals, self._entries = (entries.row, entries.col), entries.data
-
-    def _scale(self, point: OperatingPoint) -> Floats:
-        return np.asarray(1 + self._tapped @ (1 / point.winding_taps - 1), dtype=np.float64)
+        self._load_legs = leg_counts * np.isin(np.arange(len(leg_counts)), feeder.loads)
+        self._entries = self._blocks.tocoo()
+        self._jacobian = Jacobian(freedom.topology, self._nodes[self._entries.row], self._nodes[self._entries.col])
+        self._response: _Response | None = None
 
     def excess(self, point: OperatingPoint, reserve_pu: float = 0.0) -> Floats:
         """Above the upper limit, below the lower, and over the loading limit, which counts a tenth."""
         limits, v_pu = self._freedom.limits, point.v_pu[self._freedom.watched]
-        rows = [v_pu - limits.v_max + reserve_pu, limits.v_min + reserve_pu - v_pu]
+        rows = [v_pu - (limits.v_max - reserve_pu), (limits.v_min + reserve_pu) - v_pu]
         if len(self._loaded):
-            scale = self._scale(point)
-            current = (scale * (self._blocks @ (scale * point.volts[self._nodes])))[self._loaded]
-            rows.append((np.abs(current) / self._most_kva - 1) * (LIMIT_SLACK_PU / LOADING_SLACK))
+            rows.append((np.abs(self._loaded_currents(point)) / self._most_kva - 1) * _LOADING_WEIGHT)
         return np.concatenate(rows)
 
     def slopes(self, point: OperatingPoint) -> Slopes:
-        if self._latest is None or self._latest[0] is not point:
-            self._latest = (point, self._differentiate(point))
-        return self._latest[1]
-
-    def _differentiate(self, point: OperatingPoint) -> Slopes:
         freedom, legs, volts = self._freedom, self._feeder.legs, point.volts
-        scale, at_terminals = self._scale(point), volts[self._nodes]
-        plain = self._blocks @ (scale * at_terminals)
-        d_scale = self._tapped @ ((-self._steps_pu / point.winding_taps**2)[:, None] * freedom.membership)
-        by_taps = d_scale * plain[:, None] + scale[:, None] * (
-            self._blocks @ (d_scale * at_terminals[:, None])
+        response = self._response
+        if response is None or not self._near(response, point):
+            response = self._response = self._respond(volts, point.nominal_kva, point.winding_taps)
+        # What the network loses and the devices draw adds up to the import, which needs no source current.
+        d_losses = ((self._scale(point.winding_taps) * volts[self._nodes]).conj() @ response.losses).real
+        across, _, slope = legs.response(volts)
+        counted_kw = self._counted_legs * point.nominal_kva.real[legs.device] * slope[0]
+        objective = d_losses + counted_kw @ _d_magnitude(across, response.legs)
+        objective[len(freedom.gangs) :][: len(freedom.dispatchable)] -= self._counted_legs @ self._unit_share
+        d_v = _d_magnitude(freedom.topology.probes.phasors(volts)[freedom.watched], response.probes)
+        rows = [d_v, -d_v]
+        if len(self._loaded):
+            d_loading = _d_magnitude(self._loaded_currents(point), response.loaded)
+            rows.append(d_loading * (_LOADING_WEIGHT / self._most_kva)[:, None])
+        return Slopes(np.vstack(rows), objective, response.curvature)
+
+    def checkpoint(self) -> dict[str, Array]:
+        response = self._response
+        return {f"response_{name}": getattr(response, name) for name in _SAVED} if response else {}
+
+    def restore(self, saved: dict[str, Array]) -> None:
+        if len(saved.get("response_volts", ())) == self._size:
+            self._response = self._respond(*(saved[f"response_{name}"] for name in _SAVED))
+
+    def _near(self, response: _Response, point: OperatingPoint) -> bool:
+        load_change_kva = np.abs(point.nominal_kva - response.nominal_kva) @ self._load_legs
+        return (
+            np.array_equal(point.winding_taps, response.winding_taps)
+            and np.abs(point.volts - response.volts).max() < self._drift_pu
+            and load_change_kva <= 15 * self._drift_pu * (np.abs(point.nominal_kva) @ self._load_legs)
         )
+
+    def _scale(self, winding_taps: Floats) -> Floats:
+        return np.asarray(1 + self._tapped @ (1 / winding_taps - 1), dtype=np.float64)
+
+    def _loaded_currents(self, point: OperatingPoint) -> Array:
+        scale = self._scale(point.winding_taps)
+        return np.asarray((scale * (self._blocks @ (scale * point.volts[self._nodes])))[self._loaded])
+
+    def _respond(self, volts: Complexes, nominal_kva: Complexes, winding_taps: Floats) -> _Response:
+        freedom, legs, gangs = self._freedom, self._feeder.legs, len(self._freedom.gangs)
+        scale, at_terminals = self._scale(winding_taps)[:, None], volts[self._nodes, None]
+        d_scale = self._tapped @ ((-self._steps_pu / winding_taps**2)[:, None] * freedom.membership)
+        by_taps = d_scale * (self._blocks @ (scale * at_terminals)) + scale * (self._blocks @ (d_scale * at_terminals))
 
         across, value, slope = legs.response(volts)
         across = np.where(np.abs(across) > 1e-6, across, 1e-6)
-        nominal, magnitude = point.nominal_kva[legs.device], np.abs(across)
+        nominal, magnitude = nominal_kva[legs.device], np.abs(across)
         power = nominal.real * value[0] + 1j * nominal.imag * value[1]
         d_power = nominal.real * slope[0] + 1j * nominal.imag * slope[1]
-        # A leg's current conj(s(|u|)/u) changes by direct·du + mirrored·conj(du).
-        direct = d_power.conj() / (2 * magnitude)
-        mirrored = (d_power.conj() * magnitude / 2 - power.conj()) / across.conj() ** 2
         by_kw = self._legs_to_nodes @ (-self._unit_share / across.conj()[:, None])
-
-        forcing = np.hstack([self._to_nodes @ by_taps, by_kw, -1j * by_kw])
-        rows, columns = self._entry_terminals
         d_volts = self._jacobian.solve(
-            self._nodes[rows],
-            self._nodes[columns],
-            self._entries * scale[rows] * scale[columns],
-            direct,
-            mirrored,
-            -forcing,
+            self._entries.data * scale[self._entries.row, 0] * scale[self._entries.col, 0],
+            direct=d_power.conj() / (2 * magnitude),
+            mirrored=(d_power.conj() * magnitude / 2 - power.conj()) / across.conj() ** 2,
+            forcing=-np.hstack([self._to_nodes @ by_taps, by_kw, -1j * by_kw]),
         )
-        gangs = len(freedom.gangs)
-        d_terminals = d_volts[self._nodes]
-        d_current = scale[:, None] * (self._blocks @ (scale[:, None] * d_terminals))
-        inside = slice(self._source_rows, None)
-        curvature = 2 * (d_terminals[inside, gangs:].conj().T @ d_current[inside, gangs:])
-        d_current[:, :gangs] += by_taps
 
-        # What the network and the devices take adds up to the import, and needs no source current.
-        current = scale * plain
-        d_losses = (
-            current[inside].conj() @ d_terminals[inside] + at_terminals[inside] @ d_current[inside].conj()
-        ).real
-        d_legs = d_power.real[:, None] * _d_magnitude(across, d_volts[legs.plus] - d_volts[legs.minus])
-        d_legs[:, gangs : gangs + by_kw.shape[1]] -= self._unit_share
-        probes = freedom.topology.probes
-        d_v = _d_magnitude(probes.phasors(volts), probes.phasors(d_volts))[freedom.watched]
-        d_loading = _d_magnitude(current[self._loaded], d_current[self._loaded]) / self._most_kva[:, None]
-        return Slopes(
-            excess=np.vstack([d_v, -d_v, d_loading * (LIMIT_SLACK_PU / LOADING_SLACK)]),
-            objective=d_losses + self._counted_legs @ d_legs,
-            curvature=_positive_part((curvature.real + curvature.real.T) / 2),
+        d_scaled = scale * d_volts[self._nodes]
+        d_loaded = scale[self._loaded] * (self._blocks[self._loaded] @ d_scaled) if len(self._loaded) else d_scaled[:0]
+        d_loaded[:, :gangs] += by_taps[self._loaded]
+        d_scaled[:, :gangs] += d_scale * at_terminals
+        losses = self._lossy @ d_scaled
+        return _Response(
+            volts,
+            nominal_kva,
+            winding_taps,
+            probes=freedom.topology.probes.phasors(d_volts)[freedom.watched],
+            legs=d_volts[legs.plus] - d_volts[legs.minus],
+            loaded=d_loaded,
+            losses=losses,
+            curvature=_positive_part((d_scaled[:, gangs:].conj().T @ losses[:, gangs:]).real),
         )
 
 
@@ -148,47 +184,3 @@ def _d_magnitude(phasor: Array, d_phasor: Array) -> Floats:
 def _positive_part(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T, dtype=np.float64)
-
-
-class _Pattern:
-    """The real Jacobian's sparsity, worked out at the first solve and then only refilled."""
-
-    def __init__(self, freedom: Freedom) -> None:
-        self._legs, self._live = freedom.topology.feeder.legs, freedom.topology.live
-        self._layout: tuple[Array, Array, Array, Array] | None = None
-
-    def solve(
-        self, rows: Ints, columns: Ints, entries: Array, direct: Array, mirrored: Array, forcing: Array
-    ) -> Complexes:
-        size = len(self._live)
-        if self._layout is None:
-            self._layout = self._lay_out(rows, columns)
-        kept, place, indices, pointers = self._layout
-        signs = np.array([1, 1, -1, -1])[:, None]
-        # The trace of shunt holds a section with no ground; dead nodes and ground get rows of their own.
-        trace = np.where(self._live, 1e-6, 1.0)
-        a = np.concatenate([entries, (signs * direct).ravel(), trace])[kept]
-        b = np.concatenate([np.zeros(len(entries)), (signs * mirrored).ravel(), np.zeros(size)])[kept]
-        values = np.concatenate([(a + b).real, (b - a).imag, (a + b).imag, (a - b).real])
-        matrix = sparse.csc_array((np.bincount(place, values), indices, pointers), shape=(2 * size, 2 * size))
-        right = np.empty((size, 2, forcing.shape[1]))
-        right[:, 0], right[:, 1] = forcing.real, forcing.imag
-        right[~self._live] = 0
-        change = (
-            splu(matrix, permc_spec="MMD_AT_PLUS_A").solve(right.reshape(2 * size, -1)).reshape(right.shape)
-        )
-        return np.asarray(change[:, 0] + 1j * change[:, 1], dtype=np.complex128)
-
-    def _lay_out(self, rows: Ints, columns: Ints) -> tuple[Array, Array, Array, Array]:
-        size, plus, minus = len(self._live), self._legs.plus, self._legs.minus
-        rows = np.concatenate([rows, plus, minus, plus, minus, np.arange(size)]) % size
-        columns = np.concatenate([columns, plus, minus, minus, plus, np.arange(size)]) % size
-        kept = self._live[rows] & self._live[columns]
-        kept[-size:] = True
-        rows, columns = 2 * rows[kept], 2 * columns[kept]
-        keys = np.concatenate([columns, columns + 1] * 2) * 2 * size + np.concatenate(
-            [rows, rows, rows + 1, rows + 1]
-        )
-        unique, place = np.unique(keys, return_inverse=True)
-        pointers = np.searchsorted(unique // (2 * size), np.arange(2 * size + 1))
-        return kept, place, (unique % (2 * size)).astype(np.int32), pointers.astype(np.int32)

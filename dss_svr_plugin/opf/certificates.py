@@ -15,6 +15,8 @@ from .program import Cone, ConicForm
 
 # Variables with no limits of their own are scaled to order one, and are taken to lie this near the solution.
 _REACH = 1.0
+_BLENDS = np.array([0.13, 0.3, 0.5])  # the partner's share
+_MOST_PARTNERS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +58,19 @@ class Bounder:
         return Certificate(np.array([rest]), factor_weights[:, None], weights[len(x) :, None])
 
     def bounds(self, stacked: Certificate, theta: Floats) -> Floats:
+        """One for each certificate. The best is bettered by blending it with another.
+
+        A blend of dual solutions is one too. Between two load levels it cancels what each loses to the box.
+        """
         products = stacked.product_weights * theta[self._form.parameter, None]
         weights = stacked.factor_weights + self._gather @ products
-        return np.asarray(
-            stacked.rest + self._middle @ weights - self._half_width @ np.abs(weights), dtype=np.float64
-        )
+        centre = stacked.rest + self._middle @ weights
+        found = centre - self._half_width @ np.abs(weights)
+        best, others = found.argmax(), np.argsort(-found)[:_MOST_PARTNERS]
+        weights = weights[:, [best], None] * (1 - _BLENDS) + weights[:, others, None] * _BLENDS
+        centre = centre[best] * (1 - _BLENDS) + centre[others, None] * _BLENDS
+        found[best] = (centre.ravel() - self._half_width @ np.abs(weights).reshape(len(weights), -1)).max()
+        return np.asarray(found, dtype=np.float64)
 
 
 def _project(cone: Cone, dual: Array) -> Array:

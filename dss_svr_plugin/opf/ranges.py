@@ -1,7 +1,8 @@
 """The voltage ranges that the relaxation rests on: the limits where they apply, assumptions elsewhere."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -25,7 +26,7 @@ class Assumptions:
     neutral_pu: float = 0.0
 
     def including(self, other: "Assumptions") -> "Assumptions":
-        return Assumptions(*map(max, astuple(self), astuple(other)))
+        return Assumptions(*map(max, vars(self).values(), vars(other).values()))
 
 
 class Gauge:
@@ -33,6 +34,7 @@ class Gauge:
 
     def __init__(self, network: Network) -> None:
         self._network = network
+        self.measure = lru_cache(maxsize=2)(self._measure)
         coordinates = network.coordinates
         bases = [g.base if coordinates.real[g.base[0]] else g.anchor for g in network.gains]
         self._bank_pairs = self._pairs(bases)
@@ -48,7 +50,7 @@ class Gauge:
         pairs = {pair for group in groups for pair in combinations(group[~neutral[group]].tolist(), 2)}
         return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2).T
 
-    def measure(self, point: OperatingPoint) -> tuple[float, Assumptions]:
+    def _measure(self, point: OperatingPoint) -> tuple[float, Assumptions]:
         """The phase separation at the banks' secondaries, and the least assumptions that `point` meets."""
         network = self._network
         phasors, nominal = network.coordinates.measure(point.volts), network.coordinates.nominal
