@@ -21,6 +21,7 @@ class Baseline:
     overloaded: tuple[str, ...] = ()
     critical_steps: tuple[int, ...] = ()
     full_sun_steps: float = 0.0  # the plant's output per kW of its size, summed over the steps
+    node_steps: int = 0  # the study's size
 
 
 def plant_output(profiles: Profiles) -> Floats:
@@ -67,4 +68,6 @@ def survey(study: Study, sun: Floats) -> Baseline:
         (v_min_pu - limits.v_min) / np.maximum(sun, 1e-9),
     )
     critical = sorted({int(sunny[score[sunny].argmin()]) for score in scores})
-    return Baseline(None, tuple(overloaded), tuple(critical), float(sun.sum()))
+    return Baseline(
+        None, tuple(overloaded), tuple(critical), float(sun.sum()), len(sun) * len(freedom.watched)
+    )

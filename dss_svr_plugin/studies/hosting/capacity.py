@@ -61,7 +61,8 @@ def hosting_capacity(
     names, path, strict = list(sites), Path(out).absolute(), variants.uncurtailed(scenario)
 
     with ExitStack() as holding_lock:
-        with open_study(variants.with_command(strict, sites[names[0]].idle_plant())) as study:
+        idle = variants.with_command(variants.without_bounds(strict), sites[names[0]].idle_plant())
+        with open_study(idle) as study:
             clock, sun = study.profiles.clock, plant_output(study.profiles)
             asked = scenario.model_dump(mode="json") | {"hosting": options}
             metadata = provenance.describe(asked, study.files, clock.times, clock.step)
@@ -83,7 +84,10 @@ def hosting_capacity(
         if not ignore_loading and scenario.limits.max_loading_pct is None:
             strict = variants.holding_loading(strict, baseline.overloaded)
             if baseline.overloaded:
-                warn(f"Above 100% loading with no new PV, so not a limit: {some(baseline.overloaded)}.")
+                warn(
+                    "Above 100% loading with no new PV, so no limit however much the plant adds: "
+                    f"{some(baseline.overloaded)}. Check their ratings."
+                )
 
         ended = [name for name in names if name not in left]
 

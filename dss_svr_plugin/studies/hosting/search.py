@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 from ...scenario import Scenario
 from . import variants
@@ -17,6 +16,7 @@ _SCREEN_RESOLUTION = 1.005
 _MOST_SCREENINGS = 4
 _BREACHES_SOUGHT = 20  # of which the worst few join the screen
 _BREACHES_FED_BACK = 2
+_MOST_NODE_STEPS = 50_000  # for which an SDP at every step takes about a minute
 
 
 @dataclass(frozen=True)
@@ -30,67 +30,69 @@ def find_capacity(
     users: Scenario, strict: Scenario, site: Site, baseline: Baseline, curtailed_share: float, max_kw: float
 ) -> Answer:
     """`strict` is the user's scenario with nothing curtailed, and with the loading limit."""
-
-    def planted(scenario: Scenario, kw: float) -> Scenario:
-        return variants.with_command(scenario, site.plant(kw))
-
-    @cache
-    def check(scenario: Scenario, kw: float, share: float = math.inf) -> list[Breach]:
-        spare_kw = share * kw * baseline.full_sun_steps
-        return confirm(planted(scenario, kw), spare_kw=spare_kw)
-
-    lenient = None
-    if curtailed_share and (rule := variants.curtailing_rule(users)):
-        lenient = variants.curtailing_plant(strict, rule)
+    trials = _Trials(site, curtailed_share * baseline.full_sun_steps)
+    fast = variants.without_bounds(strict)
+    candidates = [fast]  # a size holds if any of these does
 
     def breaches(kw: float) -> list[Breach]:
-        # The scheduler may curtail just to spare a tap move, which must not count against the plant.
-        if lenient is None or not (found := check(lenient, kw, curtailed_share)):
-            return [] if lenient else strictly(kw)
-        return found if strictly(kw) else []
+        holds = any(not trials.breaches(scenario, kw) for scenario in candidates)
+        return [] if holds else trials.breaches(candidates[0], kw)
 
-    screened = _Screening(lambda kw: planted(strict, kw), baseline.critical_steps, max_kw)
-
-    def strictly(kw: float) -> list[Breach]:
-        return screened.confirmed[kw] if kw in screened.confirmed else check(strict, kw)
-
-    kw, breach = _settle(strictly, screened.estimate_kw(site.guess_kw), max_kw)
-    if lenient:
+    kw, breach = _settle(breaches, trials.estimate_kw(fast, baseline.critical_steps, max_kw), max_kw)
+    if curtailed_share and (rule := variants.curtailing_rule(users)):
+        # `fast` stays a candidate: curtailment that only spares a tap move must not cost capacity.
+        candidates.insert(0, variants.curtailing_plant(fast, rule))
         kw, breach = _settle(breaches, max(kw, LEAST_KW), max_kw, stride=1.25)
+    elif 0 < kw < max_kw / MARGIN and strict != fast and baseline.node_steps <= _MOST_NODE_STEPS:
+        # From the SDP's taps, repair sometimes finds what it misses from the standing ones.
+        candidates.append(strict)
+        if not breaches(_times_margin(kw)):
+            kw, breach = _settle(breaches, _times_margin(kw), max_kw)
     # The user's own run of this plant takes another path through the taps, and must hold too.
     plain = variants.as_users_run(users)
-    if kw and plain != strict and check(plain, kw):
-        kw, breach = _settle(lambda kw: breaches(kw) or check(plain, kw), kw, max_kw)
+    if kw and users.control.optimises and trials.breaches(plain, kw, any_curtailment=True):
+        kw, breach = _settle(
+            lambda kw: breaches(kw) or trials.breaches(plain, kw, any_curtailment=True), kw, max_kw
+        )
     if not kw:
         return Answer(0.0, breach)
-    curtails = lenient is not None and not check(lenient, kw, curtailed_share)
-    return Answer(kw, breach, planted(lenient if lenient and curtails else strict, kw))
+    held = next(scenario for scenario in candidates if not trials.breaches(scenario, kw))
+    return Answer(kw, breach, variants.with_command(held, site.plant(kw)))
 
 
-class _Screening:
-    """Estimates the size on a few steps, and adds those that the whole span then fails at."""
+class _Trials:
+    """Runs scenarios with a plant at one site, and no whole span twice."""
 
-    def __init__(
-        self, scenario_at: Callable[[float], Scenario], steps: tuple[int, ...], max_kw: float
-    ) -> None:
-        self._scenario_at, self._steps, self._max_kw = scenario_at, set(steps), max_kw
-        self.confirmed: dict[float, list[Breach]] = {}
+    def __init__(self, site: Site, spare_steps: float) -> None:
+        self._site, self._spare_steps = site, spare_steps  # the allowed curtailment, in steps at full power
+        self._known: dict[tuple[Scenario, float, bool], list[Breach]] = {}
 
-    def estimate_kw(self, guess_kw: float) -> float:
-        kw, stride = _rounded(min(max(guess_kw, LEAST_KW), self._max_kw)), 2.0
+    def breaches(
+        self, scenario: Scenario, kw: float, *, any_curtailment: bool = False, most: int = 1
+    ) -> list[Breach]:
+        counted = not any_curtailment and variants.curtailing_rule(scenario) is not None
+        if (key := (scenario, kw, counted)) not in self._known:
+            planted = variants.with_command(scenario, self._site.plant(kw))
+            self._known[key] = confirm(planted, most, self._spare_steps * kw if counted else math.inf)
+        return self._known[key]
+
+    def estimate_kw(self, scenario: Scenario, critical_steps: tuple[int, ...], max_kw: float) -> float:
+        """Bisect on a few steps, and again with those at which the whole span then fails."""
+        steps, screened = set(critical_steps), variants.for_screening(scenario)
+
+        def holds(kw: float) -> bool:
+            return screen(variants.with_command(screened, self._site.plant(kw)), sorted(steps))
+
+        kw, stride = min(_rounded(max(self._site.guess_kw, LEAST_KW)), max_kw), 2.0
         for _ in range(_MOST_SCREENINGS):
-            held_kw = _bracket(self._holds, kw, self._max_kw, stride, _SCREEN_RESOLUTION)
-            if not held_kw or held_kw in self.confirmed:
+            if not (held_kw := _bracket(holds, kw, max_kw, stride, _SCREEN_RESOLUTION)):
                 break
             kw, stride = held_kw, MARGIN
-            found = self.confirmed[kw] = confirm(self._scenario_at(kw), _BREACHES_SOUGHT)
-            self._steps |= {breach.step for breach in found[:_BREACHES_FED_BACK] if breach.step is not None}
-            if not found or self._holds(kw):  # the latter: it takes the earlier steps to show this fault
+            found = self.breaches(scenario, kw, most=_BREACHES_SOUGHT)
+            steps |= {breach.step for breach in found[:_BREACHES_FED_BACK] if breach.step is not None}
+            if not found or holds(kw):  # the latter: it takes the earlier steps to show this fault
                 break
         return kw
-
-    def _holds(self, kw: float) -> bool:
-        return screen(variants.for_screening(self._scenario_at(kw)), sorted(self._steps))
 
 
 def _settle(
@@ -123,6 +125,8 @@ def _bracket(
             kw = max(_rounded(failed_kw / stride, math.ceil), LEAST_KW)
         elif failed_kw == math.inf:
             kw = min(_times_margin(held_kw) if stride == MARGIN else _rounded(held_kw * stride), max_kw)
+        elif resolution == MARGIN and failed_kw < held_kw * MARGIN**2.5:
+            kw = _times_margin(held_kw)  # which would have to be tried in any case
         else:
             kw = _rounded(math.sqrt(held_kw * failed_kw))
         stride = min(stride**2, 4.0)

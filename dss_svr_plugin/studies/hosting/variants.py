@@ -40,7 +40,7 @@ def uncurtailed(scenario: Scenario) -> Scenario:
     if not scenario.control.optimises:
         return scenario
     rules = tuple(rule.model_copy(update={"curtail": False}) for rule in scenario.dg)
-    return without_bounds(scenario.model_copy(update={"dg": rules}))
+    return scenario.model_copy(update={"dg": rules})
 
 
 def curtailing_plant(scenario: Scenario, rule: DgRule) -> Scenario:
