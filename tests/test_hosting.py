@@ -242,7 +242,7 @@ def test_a_failed_bus_leaves_the_others(small):
 @pytest.mark.parametrize(
     ("name", "method", "bus", "connection"),
     [
-        ("ieee13_day", "mbopf", "680", "bus1=680 kv=4.16"),
+        ("ieee13_day", "mbopf", "652", "bus1=652.1 phases=1 kv=2.4"),
         ("ieee37_day", "regcontrol", "741", "bus1=741 kv=4.8 conn=delta"),
     ],
 )
