@@ -144,7 +144,8 @@ class Controller:
         for window in self._wear.windows(freedom, freedom.spread(allowed.window.previous, start.taps)):
             for origin in starts:
                 found.append(replace(allowed, window=window).improve(origin))
-                if found[-1].converged and freedom.holds(found[-1]):
+                # The first step sets the taps that later ones are priced from, so it tries every start.
+                if self._wear.started and found[-1].converged and freedom.holds(found[-1]):
                     return found[-1]
         return min(found, key=allowed.merit_kw)
 

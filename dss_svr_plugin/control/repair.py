@@ -21,7 +21,8 @@ _WORTHWHILE = 2e-5  # of the feeder's size: a smaller predicted gain is not purs
 _NEAR_PU = 0.015  # limits this close may bind after a move of a position or two
 _FIRST_REACH = 4  # positions; the model's error grows with the square of a move
 _DOUBT_PU = 2e-4  # its error after a move of one
-_MOST_NEIGHBOURS = 8
+_DOUBT_SHARE = 3e-4  # and its error in the objective, as a share of the feeder's size
+_FEW_GANGS = 3
 
 
 class _Move(NamedTuple):
@@ -99,9 +100,10 @@ class Repair:
             current = self.plant.attempt(stage.setpoints(move.x))
             if (current_kw := self.merit_kw(current)) < best_kw:
                 best, best_kw, misses = current, current_kw, 0
-                if not taps_moved and current_kw < move.hoped_kw + worthwhile_kw:
-                    break  # the model held, so asking it again would give this point
-                tap_reach = max(tap_reach, 2 * taps_moved) if current_kw < move.hoped_kw + worthwhile_kw else tap_reach
+                if abs(current_kw - move.hoped_kw) < worthwhile_kw:
+                    if not taps_moved:
+                        break  # the model held, so asking it again would give this point
+                    tap_reach = max(tap_reach, 2 * taps_moved)
                 continue
             # A miss is usually the model's error, which a shorter move from where it landed corrects.
             misses += 1
@@ -145,7 +147,7 @@ class Repair:
         return min(stay, _Move(moved, hoped_kw(moved), tempted=True), key=lambda move: move.hoped_kw)
 
     def _better_neighbour(self, point: OperatingPoint, tried: set[bytes]) -> OperatingPoint | None:
-        """Try the nearby positions that the model puts so close to a limit that only OpenDSS can tell."""
+        """Try the nearby positions that the model puts so close to better that only OpenDSS can tell."""
         if not point.plausible:
             return None
         stage, merit_kw = Stage(self.goal, point), self.merit_kw(point)
@@ -153,8 +155,12 @@ class Repair:
         taps = taps[((taps >= self.window.lowest) & (taps <= self.window.highest)).all(axis=1)]
         cost_kw, worst_pu = stage.survey(taps)
         cost_kw += np.abs(taps - self.window.previous) @ self.window.price_kw
-        promising = (worst_pu < _DOUBT_PU) & (cost_kw < merit_kw - _WORTHWHILE * self.goal.size_kw)
-        for k in np.flatnonzero(promising)[np.argsort(cost_kw[promising], kind="stable")][:_MOST_NEIGHBOURS]:
+        distance = np.abs(taps - stage.origin[: stage.gangs]).max(axis=1, initial=0)
+        # A bank or two can be searched thoroughly, which gets past the kinks in the load models.
+        thorough = stage.gangs <= _FEW_GANGS
+        margin_kw = self.goal.size_kw * (_DOUBT_SHARE * distance if thorough else -_WORTHWHILE)
+        promising = np.flatnonzero((worst_pu < _DOUBT_PU * distance**2) & (cost_kw < merit_kw + margin_kw))
+        for k in promising[np.argsort(cost_kw[promising], kind="stable")][: 40 if thorough else 8]:
             if (key := taps[k].tobytes()) not in tried:
                 tried.add(key)
                 found = self.plant.attempt(stage.setpoints(np.append(taps[k], stage.dg_centre)))
@@ -171,13 +177,9 @@ class Repair:
 
 @cache
 def _neighbours(gangs: int) -> Floats:
-    """Every move of at most one position each, by as many gangs at once as stays quick."""
-    unit = np.eye(gangs)
-    return np.array(
-        [
-            np.array(signs) @ unit[list(moving)]
-            for count in range(1, min(gangs, 4 if gangs <= 4 else 2) + 1)
-            for moving in combinations(range(gangs), count)
-            for signs in product((-1, 1), repeat=count)
-        ]
-    )
+    """Moves of up to two positions by each of a few gangs; of one position by up to two of many."""
+    if gangs <= _FEW_GANGS:
+        return np.array([move for move in product(range(-2, 3), repeat=gangs) if any(move)], dtype=float)
+    singles = np.vstack([np.eye(gangs), -np.eye(gangs)])
+    pairs = [a + b for a, b in combinations(singles, 2) if (a + b).any()]
+    return np.vstack([singles, pairs])

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Complexes, Floats, Ints, sum_by
+from .arrays import GROUND, Complexes, Floats, Ints, sum_by
 from .curves import Curve, evaluate
 from .regulator import Regulator
 
@@ -116,7 +116,10 @@ class Feeder:
     def size_kva(self) -> float:
         """The scale of the feeder's power flows."""
         sizes = np.array([device.size_kva for device in self.devices])
-        return max(float(sizes[self.loads].sum()), float(sizes[self.dg].sum()), 1.0)
+        shunts = (e for e in self.elements if e.kind == "capacitor" and (e.nodes == GROUND).any())
+        fixed_kva = sum(abs(np.trace(e.admittance)) / len(e.nodes) for e in shunts)
+        loads_kva = float(sizes[self.loads].sum())
+        return max(loads_kva, float(sizes.sum()) - loads_kva, float(fixed_kva), 1.0)
 
     @cached_property
     def legs(self) -> Legs:

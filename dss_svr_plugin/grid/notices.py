@@ -86,8 +86,8 @@ def _controls(freedom: Freedom) -> Iterator[str]:
 def _grounding(topology: Topology) -> Iterator[str]:
     grounded = [
         device.name
-        for k, device in enumerate(topology.feeder.devices)
-        if topology.energised(k) and any(b == GROUND and topology.floating(a) for a, b in device.legs)
+        for device in topology.feeder.devices
+        if any(b == GROUND and topology.floating(a) and abs(topology.no_load_volts[a]) > PHASE_PU for a, b in device.legs)
     ]
     if grounded:
         yield (

@@ -1,0 +1,77 @@
+"""Run the product on a feeder given as text."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from circuits import Judge
+
+from dss_svr_plugin import Scenario, StudyWarning, run
+
+
+def scenario_of(folder, text, profiles=None, step="1h", **sections):
+    """`profiles` maps an element glob to its values, or to (values, further keys)."""
+    folder = Path(tempfile.mkdtemp(dir=folder))
+    (folder / "feeder.dss").write_text(text)
+    entries = []
+    for k, (glob, values) in enumerate((profiles or {}).items()):
+        values, keys = values if isinstance(values, tuple) else (values, {})
+        columns = values if isinstance(values, dict) else {"value": values}
+        times = pd.date_range("2025-01-01", periods=len(columns["value"]), freq=step, name="time")
+        pd.DataFrame(columns, index=times).to_csv(folder / f"{k}.csv")
+        entries.append({"file": folder / f"{k}.csv", "column": "value", "applies_to": glob} | keys)
+    described = {"master": folder / "feeder.dss"} | sections.pop("feeder", {})
+    return Scenario.model_validate({"feeder": described, "profiles": entries} | sections)
+
+
+def study(folder, text, profiles=None, **sections):
+    """The results; the study's warnings are in their metadata."""
+    scenario = scenario_of(folder, text, profiles, **sections)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", StudyWarning)
+        warnings.showwarning = lambda *_: None
+        return run(scenario, scenario.feeder.master.parent / "run")
+
+
+def warned(results):
+    return " ".join(results.metadata["warnings"])
+
+
+def taps_of(results):
+    return results.taps.pivot(index="step", columns="regulator", values="tap")
+
+
+def operations(results):
+    return taps_of(results).diff().abs().fillna(0).astype(int)
+
+
+def assert_optimal(results, text, v_min=0.95, v_max=1.05, names=None, bound=True):
+    """One snapshot against exhaustive search: true voltages, the limits, the import and the bound."""
+    step, judge, nodes = results.steps.iloc[0], Judge(text), list(results.voltages.node)
+    import_kw = judge.solve(taps_of(results).iloc[0].to_dict())
+    assert step.import_kw == pytest.approx(import_kw, rel=1e-5)
+    assert results.voltages.v_pu.to_numpy() == pytest.approx(judge.v_pu(nodes), abs=1e-5)
+    everything = judge.search(nodes, v_min, v_max, names)
+    feasible_kw = [kw for _, kw, excess in everything if excess <= 0]
+    if not feasible_kw:
+        least = min(excess for *_, excess in everything)
+        assert max(step.v_max_pu - v_max, v_min - step.v_min_pu) <= 1.1 * least + 2e-4
+        return False
+    assert step.violations == 0
+    assert step.import_kw <= min(feasible_kw) + 5e-4 * abs(min(feasible_kw))
+    if bound:
+        assert step.status == "ok"
+        assert step.bound_kw <= min(feasible_kw)
+    return True
+
+
+def audit(shared, scenario_file, folder):
+    command = [sys.executable, shared / "tools/audit.py", scenario_file, folder]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.stdout, done.stderr
+    return json.loads(done.stdout)

@@ -1,0 +1,258 @@
+"""Feeders as utilities model them. Each is judged by exhaustive search in plain OpenDSS."""
+
+import pytest
+from circuits import JUMPER, KV, KV_LN, SOURCE, bank, feeder, line, load, simple, unit
+from studying import assert_optimal, study, taps_of, warned
+
+HV = "New Circuit.test bus1=src basekv=69 pu=1.0 mvasc3=900 mvasc1=900"
+TAIL = [line("r", "mid", 4), line("mid", "end", 4), load("m", "mid", 1500, 2), load("e", "end.1", 500, 5)]
+FOUR_WIRE = """New LineCode.four nphases=4 units=km rmatrix=[.25|.06 .25|.06 .06 .25|.06 .06 .06 .43]
+~ xmatrix=[.88|.53 .88|.45 .49 .88|.47 .49 .48 .96] cmatrix=[9|-2 9|-1 -2 9|-1 -1 -1 8]"""
+
+
+def ltc(conns, winding=2, sensed=2, more=""):
+    return (
+        f"New Transformer.ltc phases=3 buses=[src r] conns=[{conns}] kvs=[69 13.0] kvas=[10000 10000] xhl=8 "
+        f"wdg={winding} numtaps=16 {more}\n"
+        f"New RegControl.ltc transformer=ltc winding={sensed} tapwinding={winding} vreg=122 ptratio=60"
+    )
+
+
+def four_wire(a, b, km):
+    return f"New Line.{b} bus1={a}.1.2.3.4 bus2={b}.1.2.3.4 linecode=four length={km} units=km"
+
+
+DELTA_LOADS = [load("ab", "mid.1.2", 900, 2), load("bc", "end.2.3", 700, 5), load("ca", "end.3.1", 600)]
+# Each with the widest gap, in per cent, that counts as a useful bound there. One position of these
+# coarse regulators is worth up to 2.5% by itself.
+FEEDERS = {
+    "centre-tapped service": (
+        simple(
+            "New Transformer.ct phases=1 windings=3 buses=[end.2 x.1.0 x.0.2] kvs=[7.2 .12 .12] kvas=[50 50 50]"
+            " %rs=[.6 1.2 1.2] xhl=2 xht=2 xlt=1.4 %imag=.5 %noloadloss=.2",
+            "New Line.drop phases=2 bus1=x.1.2 bus2=home.1.2 rmatrix=[.02|.006 .02] xmatrix=[.008|.005 .008]",
+            "New Load.h1 phases=1 bus1=home.1 kv=.12 kw=12 pf=.95 vminpu=.8",
+            "New Load.h2 phases=1 bus1=home.2 kv=.12 kw=5 pf=.95 vminpu=.8",
+            "New Load.h12 phases=1 bus1=home.1.2 kv=.24 kw=15 pf=.95 model=5 vminpu=.8",
+        ).replace(f"[{KV}]", f"[{KV} .208]"),
+        3,
+    ),
+    "substation LTC": (feeder(ltc("delta wye"), *TAIL, source=HV, bases=f"69 {KV}"), 5),
+    "LTC on the high side": (feeder(ltc("delta wye", winding=1), *TAIL, source=HV, bases=f"69 {KV}"), 5),
+    "LTC into three wires": (
+        feeder(ltc("wye delta"), *TAIL[:2], *DELTA_LOADS, source=HV, bases=f"69 {KV}"),
+        5,
+    ),
+    "LTC with a neutral reactor": (
+        feeder(
+            ltc("delta wye", more="bus=r.1.2.3.4"),
+            "New Reactor.ngr phases=1 bus1=r.4 r=0 x=0.5",
+            *TAIL,
+            source=HV,
+            bases=f"69 {KV}",
+        ),
+        5,
+    ),
+    "three-winding LTC": (
+        feeder(
+            "New Transformer.t phases=3 windings=3 buses=[src r ter] conns=[wye wye delta] kvs=[69 12.47 4.16]"
+            " kvas=[10000 10000 3000] xhl=8 xht=12 xlt=5 wdg=2 numtaps=16",
+            "New RegControl.t transformer=t winding=2 vreg=122 ptratio=60",
+            "New Load.station bus1=ter kv=4.16 conn=delta kw=200 pf=.9",
+            *TAIL,
+            source=HV,
+            bases=f"69 {KV} 4.16",
+        ),
+        5,
+    ),
+    "against the flow": (feeder(line("src", "a", 1), bank("wye", "r", "a"), *TAIL), 3),
+    "open delta against the flow": (
+        feeder(line("src", "a", 1), bank("open delta", "r", "a"), *TAIL[:2], *DELTA_LOADS),
+        6,
+    ),
+    "regulator on the source bus": (feeder(bank("wye", "src", "r", type_b=True), *TAIL), 3),
+    "types A and B in one bank": (
+        feeder(
+            line("src", "a", 1),
+            *(unit(f"u{k}", f"a.{k}", f"r.{k}", KV_LN, type_b=k == 2) for k in (1, 2, 3)),
+            *TAIL,
+        ),
+        3,
+    ),
+    "each unit between buses of its own": (
+        feeder(
+            line("src", "a", 1),
+            *(
+                f"New Line.in{k} phases=1 bus1=a.{k} bus2=i{k}.{k} {JUMPER}\n"
+                f"New Line.out{k} phases=1 bus1=o{k}.{k} bus2=r.{k} {JUMPER}\n"
+                + unit(f"u{k}", f"i{k}.{k}", f"o{k}.{k}", KV_LN)
+                for k in (1, 2, 3)
+            ),
+            *TAIL,
+        ),
+        3,
+    ),
+    "two-phase lateral": (
+        feeder(
+            line("src", "a", 5),
+            *(unit(f"u{k}", f"a.{k}", f"r.{k}", KV_LN) for k in (3, 1)),
+            line("r", "end", 5, "two", ".3.1"),
+            load("c", "end.3", 400, 3),
+            load("ca", "end.3.1", 300, 5),
+            load("b", "a.2", 500),
+        ),
+        3,
+    ),
+    "line-to-line lateral of three wires": (
+        feeder(
+            f"New Transformer.t phases=3 buses=[src a] conns=[delta delta] kvs=[{KV} {KV}] kvas=[9000 9000] xhl=3",
+            unit("u", "a.1.3", "r.1.3", KV),
+            f"New Line.j phases=1 bus1=a.3 bus2=r.3 {JUMPER}",
+            line("r", "end", 5, "two", ".1.3"),
+            load("ca", "end.3.1", 600, 3),
+            load("ab", "a.1.2", 500),
+        ),
+        3,
+    ),
+    "open delta with no jumper": (
+        feeder(
+            line("src", "a", 1),
+            *(unit(f"u{k}", f"a.{k}.2", f"r.{k}.2", KV) for k in (1, 3)),
+            *TAIL[:2],
+            *DELTA_LOADS,
+        ),
+        5,
+    ),
+    "series reactor and switches": (
+        simple(
+            "New Reactor.limit bus1=end bus2=x phases=3 r=0 x=1.5",
+            "New Line.s1 bus1=x bus2=y switch=yes",
+            "New Line.s2 bus1=y bus2=z r1=1e-8 r0=1e-8 x1=0 x0=0 c1=0 c0=0",
+            load("y", "y.2", 100),
+            load("z", "z", 500, 3),
+        ),
+        3,
+    ),
+    "explicit neutral": (
+        feeder(
+            FOUR_WIRE,
+            line("src", "a", 1),
+            bank("ganged", "a", "r"),
+            "New Reactor.g0 phases=1 bus1=r.4 r=0.01 x=0",
+            four_wire("r", "mid", 4),
+            four_wire("mid", "end", 5),
+            "New Reactor.g1 phases=1 bus1=mid.4 r=10 x=0",
+            *(load(f"l{k}", f"end.{k}", 250 * k, 2, f"bus1=end.{k}.4") for k in (1, 2, 3)),
+            load("m", "mid", 900, 1, "bus1=mid.1.2.3.4"),
+        ),
+        5,
+    ),
+    "regulators on an explicit neutral": (
+        feeder(
+            FOUR_WIRE,
+            "New Line.a bus1=src.1.2.3.0 bus2=a.1.2.3.4 linecode=four length=2 units=km",
+            *(unit(f"u{k}", f"a.{k}.4", f"r.{k}.4", KV_LN) for k in (1, 2, 3)),
+            f"New Line.n phases=1 bus1=a.4 bus2=r.4 {JUMPER}",
+            four_wire("r", "end", 5),
+            *(load(f"l{k}", f"end.{k}", 300 * k, 2, f"bus1=end.{k}.4") for k in (1, 2, 3)),
+        ),
+        6,
+    ),
+    "ungrounded wye capacitor and load": (
+        simple(
+            f"New Capacitor.c bus1=mid bus2=mid.4.4.4 kv={KV} kvar=600",
+            load("motor", "end", 300, 2, "bus1=end.1.2.3.4"),
+        ),
+        5,
+    ),
+    "50 Hz": (feeder(line("src", "a", 1), bank("wye", "a", "r"), *TAIL, frequency=50), 3),
+    "negative sequence": (
+        feeder(line("src", "a", 1), bank("wye", "a", "r"), *TAIL, source=SOURCE + " sequence=neg angle=40"),
+        3,
+    ),
+    "loop beyond the bank": (simple(line("r", "side", 5), line("side", "end", 2), load("s", "side.3", 300)), 3),
+    "loop round the bank": (simple(line("a", "end", 12)), 3),
+    "loop of three wires": (
+        feeder(ltc("delta delta"), *TAIL[:2], line("r", "end", 9), *DELTA_LOADS, source=HV, bases=f"69 {KV}"),
+        3,
+    ),
+    "parallel lines": (simple("New Line.twin bus1=mid bus2=end linecode=three length=5 units=km"), 3),
+    "one conductor open": (
+        simple(line("mid", "x", 1), load("x1", "x.1", 200), load("x2", "x.2", 200), "Open Line.mid_x 1 2"),
+        3,
+    ),
+    "loads at their default limits": (simple(kind="wye", model=1).replace("vminpu=0.8 vmaxpu=1.2", ""), 3),
+    "single-phase circuit": (
+        feeder(
+            line("src", "a", 1, "one", ".1"),
+            unit("u", "a.1", "r.1", KV_LN),
+            line("r", "end", 6, "one", ".1"),
+            load("e", "end.1", 500, 3),
+            source=f"New Circuit.test bus1=src.1 phases=1 basekv={KV_LN} r1=.1 x1=.3",
+        ),
+        3,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FEEDERS)
+def test_the_schedule_is_the_best_and_the_bound_is_true(tmp_path, name):
+    text, widest_gap_pct = FEEDERS[name]
+    results = study(tmp_path, text)
+    assert assert_optimal(results, text)
+    assert results.steps.gap_pct[0] < widest_gap_pct
+
+
+def test_three_wire_sections_are_logged_line_to_line(tmp_path):
+    nodes = set(study(tmp_path, FEEDERS["LTC into three wires"][0]).voltages.node)
+    assert nodes == {f"{bus}.{pair}" for bus in ("r", "mid", "end") for pair in ("1.2", "2.3", "3.1")}
+
+
+def test_neutrals_are_not_logged(tmp_path):
+    nodes = study(tmp_path, FEEDERS["explicit neutral"][0]).voltages.node
+    assert {node.partition(".")[2] for node in nodes} == {"1", "2", "3"}
+
+
+def test_a_de_energised_island_is_named_and_left_out(tmp_path):
+    island = [line("end", "x", 1), bank("ganged", "x", "y"), load("y", "y", 500), "Open Line.end_x 1"]
+    text = simple(*island, f"New PVSystem.pv bus1=y kv={KV} pmpp=100 kva=110")
+    results = study(tmp_path, text, dg=[{"elements": "*"}])
+    assert "De-energised" in warned(results)
+    assert "Regulator y is de-energised" in warned(results)
+    assert not any(node.startswith(("x.", "y.")) for node in results.voltages.node)
+    assert assert_optimal(results, text, names=["r"])
+
+
+def test_a_bypassed_regulator_is_held_at_neutral(tmp_path):
+    bypassed = [bank("ganged", "end", "y"), "New Line.bypass bus1=end bus2=y switch=yes", load("y", "y", 300)]
+    text = simple(*bypassed)
+    results = study(tmp_path, text)
+    assert "Regulator y is bypassed" in warned(results)
+    assert taps_of(results).y[0] == 0
+    assert assert_optimal(results, text, names=["r"])
+
+
+@pytest.mark.parametrize(
+    ("part", "named"),
+    [
+        ("New Isource.odd bus1=end amps=5 angle=0", "isource.odd"),
+        (f"New Vsource.second bus1=end basekv={KV} pu=0.98 r1=30 x1=60 r0=30 x0=60", "vsource.second"),
+    ],
+)
+def test_what_the_opf_cannot_represent_is_named_and_repair_goes_on(tmp_path, part, named):
+    text = simple(part)
+    results = study(tmp_path, text)
+    assert named in warned(results)
+    assert results.steps.status[0] == "no_model"
+    assert results.steps.bound_kw.isna().all()
+    assert results.steps.violations[0] == 0
+
+
+def test_dg_alone_holds_the_limits_where_there_is_no_regulator(tmp_path):
+    text = feeder(line("src", "end", 15), load("e", "end", 100), f"New PVSystem.pv bus1=end kv={KV} pmpp=9000 kva=9000")
+    limits = {"v_max": 1.01}
+    assert study(tmp_path, text, limits=limits, control={"method": "fixed"}).steps.violations[0] > 0
+    results = study(tmp_path, text, limits=limits, dg=[{"elements": "PVSystem.*", "min_power_factor": 0.995}])
+    assert (results.steps.status[0], results.steps.v_max_pu[0]) == ("ok", pytest.approx(1.01, abs=1e-4))
+    assert results.steps.curtailed_kw[0] > 0
+    assert results.taps.empty
