@@ -127,7 +127,13 @@ class Judge:
             for bus, *ends in (node.split(".") for node in nodes):
                 self.dss.Circuit.SetActiveBus(bus)
                 second = index(f"{bus}.{ends[1]}") if len(ends) == 2 else -1
-                rows.append((index(f"{bus}.{ends[0]}"), second, 1e3 * self.dss.Bus.kVBase() * (3 if second >= 0 else 1) ** 0.5))
+                rows.append(
+                    (
+                        index(f"{bus}.{ends[0]}"),
+                        second,
+                        1e3 * self.dss.Bus.kVBase() * (3 if second >= 0 else 1) ** 0.5,
+                    )
+                )
             self._readers[key] = np.array(rows).T
         first, second, base = self._readers[key]
         volts = np.append(np.array(self.dss.Circuit.AllBusVolts()).view(complex), 0)
@@ -137,7 +143,9 @@ class Judge:
         """Every tap setting as (taps, import in kW, worst excess over the limits)."""
         names = list(self.regulators) if names is None else names
         found = []
-        for taps in itertools.product(*(range(-self.regulators[n][3], self.regulators[n][3] + 1) for n in names)):
+        for taps in itertools.product(
+            *(range(-self.regulators[n][3], self.regulators[n][3] + 1) for n in names)
+        ):
             import_kw, v_pu = self.solve(dict(zip(names, taps, strict=True))), self.v_pu(nodes)
             if not math.isnan(import_kw):
                 found.append((taps, import_kw, max(v_pu.max() - v_max, v_min - v_pu.min())))

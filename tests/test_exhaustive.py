@@ -5,7 +5,14 @@ import pytest
 from circuits import KV, bank, feeder, line, load
 from studying import assert_optimal, study
 
-KINDS = ["wye", "ganged", "one phase", "open delta", "closed delta", "closed delta, common on the source side"]
+KINDS = [
+    "wye",
+    "ganged",
+    "one phase",
+    "open delta",
+    "closed delta",
+    "closed delta, common on the source side",
+]
 
 
 def random_feeder(rng, kind):

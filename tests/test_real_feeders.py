@@ -170,7 +170,10 @@ FEEDERS = {
         feeder(line("src", "a", 1), bank("wye", "a", "r"), *TAIL, source=SOURCE + " sequence=neg angle=40"),
         3,
     ),
-    "loop beyond the bank": (simple(line("r", "side", 5), line("side", "end", 2), load("s", "side.3", 300)), 3),
+    "loop beyond the bank": (
+        simple(line("r", "side", 5), line("side", "end", 2), load("s", "side.3", 300)),
+        3,
+    ),
     "loop round the bank": (simple(line("a", "end", 12)), 3),
     "loop of three wires": (
         feeder(ltc("delta delta"), *TAIL[:2], line("r", "end", 9), *DELTA_LOADS, source=HV, bases=f"69 {KV}"),
@@ -249,7 +252,9 @@ def test_what_the_opf_cannot_represent_is_named_and_repair_goes_on(tmp_path, par
 
 
 def test_dg_alone_holds_the_limits_where_there_is_no_regulator(tmp_path):
-    text = feeder(line("src", "end", 15), load("e", "end", 100), f"New PVSystem.pv bus1=end kv={KV} pmpp=9000 kva=9000")
+    text = feeder(
+        line("src", "end", 15), load("e", "end", 100), f"New PVSystem.pv bus1=end kv={KV} pmpp=9000 kva=9000"
+    )
     limits = {"v_max": 1.01}
     assert study(tmp_path, text, limits=limits, control={"method": "fixed"}).steps.violations[0] > 0
     results = study(tmp_path, text, limits=limits, dg=[{"elements": "PVSystem.*", "min_power_factor": 0.995}])

@@ -40,13 +40,18 @@ class Advisor:
         return self._gauge.measure(point)[0]
 
     def covers(self, point: OperatingPoint) -> bool:
-        """Whether the model as built assumes nothing that this flow contradicts."""
-        needed = self._assumptions.including(self._gauge.measure(point)[1])
-        return self._model is not None and needed == self._assumptions
+        """Whether the model needs no widening for this flow. One outside the limits never widens it."""
+        return self._model is not None and self._wanted(point) == self._assumptions
+
+    def _wanted(self, point: OperatingPoint) -> Assumptions:
+        met, assumed = self._gauge.measure(point)[1], self._assumptions
+        if self._model and (assumed.including(met) == assumed or not self._network.freedom.holds(point)):
+            return assumed
+        return assumed.including(self._gauge.with_margin(met))
 
     def solve(self, point: OperatingPoint) -> Proposal | None:
         if not self.covers(point):
-            self._build(self._assumptions.including(self._gauge.with_margin(self._gauge.measure(point)[1])))
+            self._build(self._wanted(point))
         assert self._model is not None
         if self._control.resolve == "always":
             self._kept = None
@@ -55,14 +60,17 @@ class Advisor:
             self._keep(proposal.certificate)
         return proposal
 
+    def note_fresh_gap(self, point: OperatingPoint) -> None:
+        """Remember the gap that the solve just made leaves at its own step."""
+        if self._kept and self._network.freedom.holds(point):
+            gap_pct = _gap_pct(point, self._control.objective, self._bounds_kw(point)).min()
+            self._fresh_gaps_pct = np.append(self._fresh_gaps_pct[:-1], gap_pct)
+
     def bound_kw(self, point: OperatingPoint) -> float:
         """The best kept bound on an accepted step; NaN where there is none, or it cannot be trusted."""
         bounds_kw = self._bounds_kw(point)
         if not len(bounds_kw) or not point.converged:
             return math.nan
-        gaps_pct = _gap_pct(point, self._control.objective, bounds_kw)
-        if (unknown := np.isnan(self._fresh_gaps_pct)).any():
-            self._fresh_gaps_pct = np.where(unknown, gaps_pct, self._fresh_gaps_pct)
         (measured_deg, met), assumed_deg = self._gauge.measure(point), self._control.phase_separation_deg
         if assumed_deg != "auto" and measured_deg > assumed_deg:
             self._warn(
@@ -88,7 +96,7 @@ class Advisor:
             return True
         gaps_pct = _gap_pct(point, self._control.objective, bounds_kw)
         alike = gaps_pct <= gaps_pct.min() + tolerance_pct
-        return bool(gaps_pct.min() > np.nan_to_num(self._fresh_gaps_pct[alike]).max() + tolerance_pct)
+        return bool(gaps_pct.min() > self._fresh_gaps_pct[alike].max() + tolerance_pct)
 
     def _build(self, assumptions: Assumptions) -> None:
         asked_deg = self._control.phase_separation_deg
@@ -102,7 +110,7 @@ class Advisor:
     def _keep(self, certificate: Certificate) -> None:
         most = max(min(_MOST_CERTIFICATES, _MOST_STORED_NUMBERS // len(certificate.product_weights)), 2)
         self._kept = self._kept.followed_by(certificate, most) if self._kept else certificate
-        self._fresh_gaps_pct = np.append(self._fresh_gaps_pct, math.nan)[-len(self._kept.rest) :]
+        self._fresh_gaps_pct = np.append(self._fresh_gaps_pct, 0.0)[-len(self._kept.rest) :]
 
     def _bounds_kw(self, point: OperatingPoint) -> Floats:
         return self._evaluate(self._kept, point) if self._kept else np.zeros(0)

@@ -13,7 +13,7 @@ from ..grid.freedom import resolve
 from ..grid.notices import notices, require_voltage_bases
 from ..grid.reduction import build_network
 from ..grid.sensitivity import Sensitivity
-from ..grid.state import OperatingPoint
+from ..grid.state import OperatingPoint, Setpoints
 from ..grid.topology import analyse
 from ..opendss.engine import Engine
 from ..opendss.extract import read_feeder
@@ -23,6 +23,7 @@ from ..settings import Rules
 from .advisor import Advisor
 from .logbook import Advice, names_of, record_of
 from .planner import Planner
+from .policy import as_planned, repaired, unchecked
 from .repair import Repair
 from .stage import Goal
 from .timeline import Timeline
@@ -108,46 +109,43 @@ class Controller:
         advice = Advice()
         if advisor and (self._control.resolve == "always" or not self._wear.started):
             advice = Advice.of(advisor.solve(start), goal.freedom)
-        point = self._decide(step, allowed, start, advice)
-        if advisor and point.plausible:
-            # A second violating step in a row learns nothing from its gap.
-            telling = self._held_limits or goal.freedom.holds(point)
-            if not advisor.covers(point) or (not advice.asked and telling and advisor.stale(point)):
-                late = Advice.of(advisor.solve(point), goal.freedom)
-                advice = advice if advice.setpoints and late.setpoints else late
+        point = self._decide(step, allowed, start, advice.setpoints)
+        if advisor and not advice.asked and self._needs_solve(advisor, point):
+            advice = Advice.of(advisor.solve(point), goal.freedom)
+            if advice.setpoints and not goal.freedom.holds(point):
+                point = min(
+                    point, repaired(allowed, self._wear, point, advice.setpoints), key=allowed.merit_kw
+                )
         point = plant.return_to(point)
-        if advisor and point.plausible:
-            bound_kw = math.nan if advice.failed else advisor.bound_kw(point)
-            advice = replace(advice, bound_kw=bound_kw, separation_deg=advisor.separation_deg(point))
-        return point, advice
+        if advisor is None or not point.plausible:
+            return point, advice
 
-    def _decide(self, step: int, allowed: Repair, start: OperatingPoint, advice: Advice) -> OperatingPoint:
-        plant, goal, freedom = self.plant, allowed.goal, allowed.goal.freedom
+        bounded = not advice.failed
+        if not advisor.covers(point):
+            # The accepted flow lies outside what the model assumed, so its bound needs a wider one.
+            wider = Advice.of(advisor.solve(point), goal.freedom)
+            advice, bounded = advice if advice.setpoints else wider, not wider.failed
+        if advice.asked and bounded:
+            advisor.note_fresh_gap(point)
+        bound_kw = advisor.bound_kw(point) if bounded else math.nan
+        return point, replace(advice, bound_kw=bound_kw, separation_deg=advisor.separation_deg(point))
+
+    def _needs_solve(self, advisor: Advisor, point: OperatingPoint) -> bool:
+        """Under "when_needed". A run of violating steps pays for one solve, as their gaps say nothing."""
+        if self.plant.freedom.holds(point):
+            return advisor.stale(point)
+        return point.plausible and self._held_limits
+
+    def _decide(
+        self, step: int, allowed: Repair, start: OperatingPoint, proposed: Setpoints | None
+    ) -> OperatingPoint:
         if not self._control.repair:
-            point = allowed.attempt(advice.setpoints, start) if advice.setpoints else start
-            return point if point.converged and point is not start else allowed.hold(start)
-
-        if self._planner and freedom.gangs and (planned := self._planner.plan(step, plant, goal, start)):
-            point = allowed.attempt(planned, start)
-            if point.plausible:
-                point = allowed.holding_taps(point).improve(point)
-                return point if freedom.holds(point) else allowed.improve(point)
-
-        starts = [start]
-        if advice.setpoints and (proposed := allowed.attempt(advice.setpoints, start)).plausible:
-            starts = sorted([proposed, start], key=lambda point: allowed.merit_kw(point, any_dispatch=True))
-        if reserve_pu := self._wear.starting_reserve_pu(freedom):
-            centred = replace(allowed, goal=replace(goal, reserve_pu=reserve_pu)).improve(starts[0])
-            if freedom.holds(point := allowed.holding_taps(centred).improve(centred)):
+            return unchecked(allowed, start, proposed)
+        if self._planner and allowed.goal.freedom.gangs:
+            planned = self._planner.plan(step, self.plant, allowed.goal, start)
+            if planned and (point := as_planned(allowed, start, planned)):
                 return point
-        found = []
-        for window in self._wear.windows(freedom, freedom.spread(allowed.window.previous, start.taps)):
-            for origin in starts:
-                found.append(replace(allowed, window=window).improve(origin))
-                # The first step sets the taps that later ones are priced from, so it tries every start.
-                if self._wear.started and found[-1].converged and freedom.holds(found[-1]):
-                    return found[-1]
-        return min(found, key=allowed.merit_kw)
+        return repaired(allowed, self._wear, start, proposed)
 
     def _status(self, point: OperatingPoint, standing: OperatingPoint, advice: Advice) -> Status:
         goal, freedom = self._circuit.goal, self.plant.freedom
@@ -224,4 +222,8 @@ class Controller:
 
     def _remembering(self) -> list[Advisor | Planner | Sensitivity]:
         goal = self._circuit.goal
-        return [part for part in (self._circuit.advisor, self._planner, goal.sensitivity if goal else None) if part]
+        return [
+            part
+            for part in (self._circuit.advisor, self._planner, goal.sensitivity if goal else None)
+            if part
+        ]

@@ -82,7 +82,7 @@ def record_of(
         v_max_pu=float(watched_pu.max()) if len(watched_pu) else math.nan,
         violations=freedom.violations(point),
         status=status,
-        sdp_solved=advice.asked,
+        sdp_solved=advice.asked and (control.method != "bopf" or control.bopf_start == "mbopf"),
         seconds=seconds,
         max_loading_pct=math.nan if busiest is None else float(loading_pct[busiest]),
         max_loading_element=None if busiest is None else freedom.rated[busiest],

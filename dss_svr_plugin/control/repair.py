@@ -96,7 +96,10 @@ class Repair:
                 current, misses, tap_reach = best, 0, tap_reach // 2
                 continue
             distance = np.abs(move.x - stage.origin)
-            taps_moved, dg_moved = int(distance[: stage.gangs].max(initial=0)), distance[stage.gangs :].max(initial=0)
+            taps_moved, dg_moved = (
+                int(distance[: stage.gangs].max(initial=0)),
+                distance[stage.gangs :].max(initial=0),
+            )
             current = self.plant.attempt(stage.setpoints(move.x))
             if (current_kw := self.merit_kw(current)) < best_kw:
                 best, best_kw, misses = current, current_kw, 0

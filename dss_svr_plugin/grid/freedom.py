@@ -166,7 +166,7 @@ def _dispatchable(topology: Topology, rules: Sequence[DgRule], control: Control)
         for name in _select(rule.elements, names, f"dg[{number}].elements", "PVSystem or Generator")
     }
     chosen = [k for k, name in enumerate(names) if name in rule_of and topology.energised(feeder.dg[k])]
-    chosen = chosen if control.optimises else []
+    chosen = [k for k in chosen if control.optimises and feeder.devices[feeder.dg[k]].rating_kva > 0]
     devices = [feeder.devices[feeder.dg[k]] for k in chosen]
     return Dispatchable(
         device=feeder.dg[chosen],

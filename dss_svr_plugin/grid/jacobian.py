@@ -20,7 +20,9 @@ class Jacobian:
         self._kept = self._live[rows] & self._live[columns]
         self._kept[-size:] = True
         rows, columns = 2 * rows[self._kept], 2 * columns[self._kept]
-        keys = np.concatenate([columns, columns + 1] * 2) * 2 * size + np.concatenate([rows, rows, rows + 1, rows + 1])
+        keys = np.concatenate([columns, columns + 1] * 2) * 2 * size + np.concatenate(
+            [rows, rows, rows + 1, rows + 1]
+        )
         unique, self._place = np.unique(keys, return_inverse=True)
         self._indices = (unique % (2 * size)).astype(np.int32)
         self._pointers = np.searchsorted(unique // (2 * size), np.arange(2 * size + 1)).astype(np.int32)
@@ -31,8 +33,12 @@ class Jacobian:
         # The trace of shunt holds a section with no ground; dead nodes and ground get rows of their own.
         trace = np.where(self._live, 1e-6, 1.0)
         a = np.concatenate([admittance, (signs * direct).ravel(), trace])[self._kept]
-        b = np.concatenate([np.zeros(len(admittance)), (signs * mirrored).ravel(), np.zeros(size)])[self._kept]
-        values = np.bincount(self._place, np.concatenate([(a + b).real, (b - a).imag, (a + b).imag, (a - b).real]))
+        b = np.concatenate([np.zeros(len(admittance)), (signs * mirrored).ravel(), np.zeros(size)])[
+            self._kept
+        ]
+        values = np.bincount(
+            self._place, np.concatenate([(a + b).real, (b - a).imag, (a + b).imag, (a - b).real])
+        )
         matrix = sparse.csc_array((values, self._indices, self._pointers), shape=(2 * size, 2 * size))
         right = np.stack([forcing.real, forcing.imag], axis=1) * self._live[:, None, None]
         factors = splu(matrix, permc_spec="MMD_AT_PLUS_A")

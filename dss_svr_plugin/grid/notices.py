@@ -87,7 +87,10 @@ def _grounding(topology: Topology) -> Iterator[str]:
     grounded = [
         device.name
         for device in topology.feeder.devices
-        if any(b == GROUND and topology.floating(a) and abs(topology.no_load_volts[a]) > PHASE_PU for a, b in device.legs)
+        if any(
+            b == GROUND and topology.floating(a) and abs(topology.no_load_volts[a]) > PHASE_PU
+            for a, b in device.legs
+        )
     ]
     if grounded:
         yield (

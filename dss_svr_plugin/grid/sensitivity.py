@@ -63,7 +63,9 @@ class Sensitivity:
             self._tapped[first[unit.transformer] + width * unit.tapped_winding + np.arange(width), k] = 1
         self._steps_pu = np.array([unit.signed_step_pu for unit in feeder.regulators])
         inside = np.arange(len(self._nodes)) >= sum(source.nodes.size for source in feeder.sources)
-        self._lossy = sparse.csr_array(sparse.diags_array(1.0 * inside) @ (self._blocks + self._blocks.conj().T))
+        self._lossy = sparse.csr_array(
+            sparse.diags_array(1.0 * inside) @ (self._blocks + self._blocks.conj().T)
+        )
         self._to_nodes = _summing(self._nodes, size)
 
         rated = [feeder.element_named[name] for name in np.array(freedom.rated)[freedom.loading_watched]]
@@ -84,7 +86,9 @@ class Sensitivity:
         self._counted_legs = np.where(left_out | (objective == "losses"), 0.0, 1.0)
         self._load_legs = leg_counts * np.isin(np.arange(len(leg_counts)), feeder.loads)
         self._entries = self._blocks.tocoo()
-        self._jacobian = Jacobian(freedom.topology, self._nodes[self._entries.row], self._nodes[self._entries.col])
+        self._jacobian = Jacobian(
+            freedom.topology, self._nodes[self._entries.row], self._nodes[self._entries.col]
+        )
         self._response: _Response | None = None
 
     def excess(self, point: OperatingPoint, reserve_pu: float = 0.0) -> Floats:
@@ -140,7 +144,9 @@ class Sensitivity:
         freedom, legs, gangs = self._freedom, self._feeder.legs, len(self._freedom.gangs)
         scale, at_terminals = self._scale(winding_taps)[:, None], volts[self._nodes, None]
         d_scale = self._tapped @ ((-self._steps_pu / winding_taps**2)[:, None] * freedom.membership)
-        by_taps = d_scale * (self._blocks @ (scale * at_terminals)) + scale * (self._blocks @ (d_scale * at_terminals))
+        by_taps = d_scale * (self._blocks @ (scale * at_terminals)) + scale * (
+            self._blocks @ (d_scale * at_terminals)
+        )
 
         across, value, slope = legs.response(volts)
         across = np.where(np.abs(across) > 1e-6, across, 1e-6)
@@ -156,7 +162,11 @@ class Sensitivity:
         )
 
         d_scaled = scale * d_volts[self._nodes]
-        d_loaded = scale[self._loaded] * (self._blocks[self._loaded] @ d_scaled) if len(self._loaded) else d_scaled[:0]
+        d_loaded = (
+            scale[self._loaded] * (self._blocks[self._loaded] @ d_scaled)
+            if len(self._loaded)
+            else d_scaled[:0]
+        )
         d_loaded[:, :gangs] += by_taps[self._loaded]
         d_scaled[:, :gangs] += d_scale * at_terminals
         losses = self._lossy @ d_scaled

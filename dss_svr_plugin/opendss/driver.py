@@ -167,7 +167,7 @@ class Driver:
                 write(dss, name, "%cutin", 0)  # recorded output shows the real cut-in already
                 write(dss, name, "%cutout", 0)
             api.Name(name.partition(".")[2])
-            rows.append((api.Idx(), 1 / api.Pmpp() if drive.quantity == "kw" else 1.0))
+            rows.append((api.Idx(), 1 / max(api.Pmpp(), 1e-9) if drive.quantity == "kw" else 1.0))
             self._expect(self._dg_kw, drive, api.Pmpp() * rows[-1][1])
         if drive.quantity == "multiplier":
             if late := [name for name in names if float(read(dss, name, "%cutin")) >= 10]:

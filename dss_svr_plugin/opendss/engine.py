@@ -23,7 +23,7 @@ _OUTPUT_COMMANDS = (
     "show export plot visualize dump save fileedit formedit panel closedi di_plot comparecases "
     "yearlycurves top vdiff alignfile distribute doscmd"
 )
-_FILE_OPTIONS = re.compile(r"demandinterval|diverbose|tracecontrol|querylog|recorder|\blog\b", re.I)
+_FILE_OPTIONS = re.compile(r"\b(demand\w*|diverbose|tracecontrol|querylog|recorder|log)\s*=\s*[^\s,]+", re.I)
 _FIRST_WORD = re.compile(r"\s*([a-z_]{3,})(?:\s+(?!\s|=)(.*))?$", re.I | re.S)
 _FILE_NAME = r"""(?:"(.*?)"|'(.*?)'|\((.*?)\)|\[(.*?)\]|\{(.*?)\}|([^\s!,)\]]{1,250}))"""
 _DATA_FILE = re.compile(f"file *= *{_FILE_NAME}", re.I)
@@ -103,9 +103,7 @@ def _run_lines(loaded: Loaded, lines: list[tuple[str, str]], folder: Path, depth
             dss.Basic.DataPath(str(folder))
             continue
         try:
-            dss.Text.Command(line)
-            if word == "set" and _FILE_OPTIONS.search(rest) and dss.Basic.NumCircuits():
-                dss("set demandinterval=no diverbose=no tracecontrol=no querylog=no recorder=no log=no")
+            dss.Text.Command(_FILE_OPTIONS.sub(r"\1=no", line) if word in ("set", "solve") else line)
         except EngineError as error:
             if error.args[0] == CONTROLS_HUNT:  # a Solve whose controls hunt leaves the circuit whole
                 continue

@@ -208,7 +208,7 @@ class Plant:
                 settled = False
                 self.dss.CtrlQueue.ClearQueue()
                 self._push_capacitors(self._start[1])
-                solution.SolveNoControl()
+                self._solve_with_controls_off()
             converged = bool(solution.Converged())
         except EngineError:
             converged = False
@@ -219,6 +219,15 @@ class Plant:
         if not converged:
             self.dss.YMatrix.SolutionInitialized(False)  # the next solve must not start from these voltages
         return converged, settled
+
+    def _solve_with_controls_off(self) -> None:
+        solution = self.dss.Solution
+        mode = solution.ControlMode()
+        self.dss("set controlmode=off")  # a text command also lifts the abort that hunting has set
+        try:
+            solution.SolveSnap()
+        finally:
+            solution.ControlMode(mode)
 
     def _available(self, device: int) -> float:
         dss, unit = self.dss, self.feeder.devices[device]

@@ -98,7 +98,7 @@ class Devices:
             share = self._program.variable(0, (highest / device.rated_pu) ** 2)
             self._program.nonnegative(self._square(leg, lowest, highest) * device.rated_pu**-2 - share)
             drawn, factors = -1j * share, (0.0, 0.0, 0.0, highest**2 / device.rated_pu**4)
-        elif device.controlled_by:
+        elif device.controlled_by and device.rating_kva > 0:
             drawn, factors = -self._self_controlled(k, device), (0.0, 0.0, 0.0, 1 / floor)
         else:
             square = self._square(leg, lowest, highest)

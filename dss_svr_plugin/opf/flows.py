@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..grid.arrays import Array, Complexes, Ints
+from ..grid.freedom import LIMIT_SLACK_PU
 from ..grid.network import SOURCE_LOSS, Edge
 from .affine import Affine
 from .lifted import Lifted, selector
@@ -63,8 +64,9 @@ def watch_voltages(lifted: Lifted, edge: Edge, matrix: Affine, ports: Array) -> 
     rows, limits = edge.watch @ ports, lifted.network.freedom.limits
     squares = matrix.between(rows, rows).diagonal().real
     nodes = squares[edge.watch_probe != SOURCE_LOSS]
-    lifted.program.nonnegative(nodes - limits.v_min**2)
-    lifted.program.nonnegative(limits.v_max**2 - nodes)
+    # A node next to the source may sit within the slack, where no tap can move it.
+    lifted.program.nonnegative(nodes - (limits.v_min - LIMIT_SLACK_PU) ** 2)
+    lifted.program.nonnegative((limits.v_max + LIMIT_SLACK_PU) ** 2 - nodes)
     return squares[edge.watch_probe == SOURCE_LOSS].sum()
 
 

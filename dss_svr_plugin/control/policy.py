@@ -1,0 +1,44 @@
+"""Which starts repair is given, and which windows of positions, in what order."""
+
+from dataclasses import replace
+
+from ..grid.state import OperatingPoint, Setpoints
+from .repair import Repair
+from .wear import Wear
+
+
+def unchecked(allowed: Repair, standing: OperatingPoint, proposed: Setpoints | None) -> OperatingPoint:
+    """The rounded proposal as it is, within the caps. Without one that converges, the taps stay."""
+    if proposed and (point := allowed.attempt(proposed, standing)).converged:
+        return point
+    return allowed.hold(standing)
+
+
+def as_planned(allowed: Repair, standing: OperatingPoint, planned: Setpoints) -> OperatingPoint | None:
+    """The plan's taps with the best dispatch. They are moved only if the limits need it."""
+    point = allowed.attempt(planned, standing)
+    if not point.plausible:
+        return None
+    point = allowed.holding_taps(point).improve(point)
+    return point if allowed.goal.freedom.holds(point) else allowed.improve(point)
+
+
+def repaired(
+    allowed: Repair, wear: Wear, standing: OperatingPoint, proposed: Setpoints | None
+) -> OperatingPoint:
+    """Repair from the proposal or the standing schedule, whichever is better; from both if need be."""
+    freedom, starts = allowed.goal.freedom, [standing]
+    if proposed and (rounded := allowed.attempt(proposed, standing)).plausible:
+        starts = sorted([rounded, standing], key=lambda point: allowed.merit_kw(point, any_dispatch=True))
+    if reserve_pu := wear.starting_reserve_pu(freedom):
+        centred = replace(allowed, goal=replace(allowed.goal, reserve_pu=reserve_pu)).improve(starts[0])
+        if freedom.holds(point := allowed.holding_taps(centred).improve(centred)):
+            return point
+    found = []
+    for window in wear.windows(freedom, freedom.spread(allowed.window.previous, standing.taps)):
+        for start in starts:
+            found.append(point := replace(allowed, window=window).improve(start))
+            # The first step sets the taps that later ones are priced from, so it tries every start.
+            if wear.started and point.converged and freedom.holds(point):
+                return point
+    return min(found, key=allowed.merit_kw)

@@ -1,0 +1,79 @@
+"""The tap formula, the load curves and the sensitivities, against OpenDSS."""
+
+import numpy as np
+import pytest
+from circuits import KV, Judge, feeder, line, load, simple, users_engine
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dss_svr_plugin.grid.freedom import resolve
+from dss_svr_plugin.grid.regulator import Regulator
+from dss_svr_plugin.grid.sensitivity import Sensitivity
+from dss_svr_plugin.grid.state import Setpoints
+from dss_svr_plugin.grid.topology import analyse
+from dss_svr_plugin.opendss.extract import read_feeder
+from dss_svr_plugin.opendss.plant import Plant
+from dss_svr_plugin.settings import Rules
+
+
+def plant_of(text, **rules):
+    dss = users_engine(text)
+    found = read_feeder(dss)
+    taps = np.zeros(len(found.regulators), dtype=int)
+    plant = Plant(dss, resolve(analyse(found), taps, Rules.model_validate(rules)))
+    plant.take_over()
+    return plant, taps
+
+
+@pytest.mark.parametrize("type_b", [False, True])
+@pytest.mark.parametrize("tap", [-16, -3, 16])
+def test_the_tap_formula_inverts_the_ratio_that_opendss_shows(type_b, tap):
+    text = simple(kw=1, type_b=type_b, positions=16, step=0.00625)
+    judge = Judge(text)
+    judge.solve({"r": tap})
+    primary, secondary = judge.v_pu(["a.1", "r.1"])
+    (unit,) = read_feeder(users_engine(text)).regulators
+    assert unit.tap_for(primary / secondary) == tap
+    assert unit.ratio(tap) == pytest.approx(primary / secondary, abs=1e-6)
+
+
+@settings(derandomize=True, max_examples=50, database=None)
+@given(st.floats(0.5, 2), st.sampled_from([0.003125, 0.00625, 0.0125]), st.integers(0, 1))
+def test_rounding_never_leaves_the_range_or_reverses(ratio, step_pu, winding):
+    unit = Regulator("r", "transformer.r", 1, 1, winding, 1.0, step_pu, 8)
+    assert -8 <= unit.tap_for(ratio) <= unit.tap_for(ratio - 0.01) <= 8
+
+
+@pytest.mark.parametrize("model", range(1, 9))
+@pytest.mark.parametrize("nodes", ["", ".2", ".3.1"])
+def test_load_curves_give_back_the_nominal_power_at_any_voltage(model, nodes):
+    extra = "vminpu=0.93 vmaxpu=1.04 cvrwatts=0.7 cvrvars=2.5"
+    plant, taps = plant_of(feeder(line("src", "b", 0.1), load("l", f"b{nodes}", 90, model, extra)))
+    for pu in (0.65, 0.8, 0.92, 0.95, 1.02, 1.06, 1.2):
+        plant.dss(f"Vsource.source.pu={pu}")
+        point = plant.observe(taps)
+        assert point.nominal_kva[0] * (1 if nodes else 3) == pytest.approx(90 + 36j, rel=1e-4), pu
+        assert point.source_pu == pytest.approx(pu)
+
+
+@pytest.mark.parametrize("objective", ["import", "losses", "generation"])
+@pytest.mark.parametrize("kind", ["wye", "open delta", "closed delta"])
+def test_sensitivities_match_finite_differences(kind, objective):
+    plants = [f"New PVSystem.{c} bus1=end kv={KV} pmpp=900 kva=1200 conn={c}" for c in ("wye", "delta")]
+    text = simple(*plants, load("i", "mid.1.2", 400, 5), load("p", "end.3", 300), kind=kind, step=0.002)
+    plant, taps = plant_of(text, dg=[{"elements": "*"}], limits={"max_loading_pct": 80})
+    sensitivity = Sensitivity(plant.freedom, objective, drift_pu=0)
+    plant.observe(taps)
+
+    def at(x):
+        kw, kvar = x[len(taps) :].reshape(2, -1)
+        return plant.attempt(Setpoints(x[: len(taps)].astype(int), kw + 1j * kvar))
+
+    origin = np.array([2] * len(taps) + [500, 400, 100, -50], dtype=float)
+    slopes = sensitivity.slopes(at(origin))
+    for k, size in enumerate([1] * len(taps) + [20] * 4):
+        up, down = (at(origin + sign * size * np.eye(len(origin))[k]) for sign in (1, -1))
+        change = (sensitivity.excess(up) - sensitivity.excess(down)) / 2
+        assert slopes.excess[:, k] * size == pytest.approx(change, rel=1e-2, abs=3e-6)
+        change_kw = (up.objective_kw(objective) - down.objective_kw(objective)) / 2
+        assert slopes.objective[k] * size == pytest.approx(change_kw, rel=1e-2, abs=1e-3)
