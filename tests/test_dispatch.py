@@ -17,7 +17,7 @@ def test_dispatch_keeps_to_the_disk_the_cone_and_what_is_available(tmp_path):
     profiles = {"PVSystem.*": shares, "Generator.*": shares}
     results = study(tmp_path, simple(PV, GENERATOR, model=1), profiles, dg=ALL_DG)
     for element, peak_kw, kva in (("pvsystem.pv", 1000, 1000), ("generator.g", 800, 900)):
-        rows = results.dispatch.query("element == @element")
+        rows = results.dispatch.query(f"element == {element!r}")
         assert list(rows.available_kw) == pytest.approx(np.minimum(peak_kw * np.array(shares), kva))
         assert list(rows.p_kw) == pytest.approx(list(rows.available_kw), abs=0.01 * kva)
         assert (np.hypot(rows.p_kw, rows.q_kvar) <= kva + 0.01).all()

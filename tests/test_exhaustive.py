@@ -19,7 +19,8 @@ def random_feeder(rng, kind):
     ungrounded = "delta" in kind and rng.random() < 0.5
     conn = "delta" if ungrounded else "wye"
     parts = [
-        f"New Transformer.sub phases=3 buses=[src sub] conns=[delta {conn}] kvs=[69 {KV}] kvas=[20000 20000] xhl=6",
+        f"New Transformer.sub phases=3 buses=[src sub] conns=[delta {conn}] kvs=[69 {KV}]",
+        "~ kvas=[20000 20000] xhl=6",
         line("sub", "a", rng.uniform(0.2, 2)),
         bank(
             kind,

@@ -6,7 +6,8 @@ from circuits import KV, Judge, feeder, line, load, simple
 from studying import study, taps_of, warned
 
 CAPACITOR = f"New Capacitor.c bus1=end kv={KV} kvar=900"
-BY_KVAR = "New CapControl.c capacitor=c element=line.mid_end type=kvar onsetting=500 offsetting=-600 ctratio=1 ptratio=1"
+BY_KVAR = """New CapControl.c capacitor=c element=line.mid_end type=kvar
+~ onsetting=500 offsetting=-600 ctratio=1 ptratio=1"""
 VOLT_VAR = f"""New PVSystem.a bus1=end kv={KV} pmpp=1000 kva=1300
 New PVSystem.b bus1=mid kv={KV} pmpp=1000 kva=1300
 New XYCurve.vv npts=4 xarray=[.5 .94 1.06 1.5] yarray=[1 1 -1 -1]

@@ -22,15 +22,30 @@ def four_wire(a, b, km):
     return f"New Line.{b} bus1={a}.1.2.3.4 bus2={b}.1.2.3.4 linecode=four length={km} units=km"
 
 
+SERVICE = [
+    "New Transformer.ct phases=1 windings=3 buses=[end.2 x.1.0 x.0.2] kvs=[7.2 .12 .12]"
+    " kvas=[50 50 50] %rs=[.6 1.2 1.2] xhl=2 xht=2 xlt=1.4 %imag=.5 %noloadloss=.2",
+    "New Line.drop phases=2 bus1=x.1.2 bus2=home.1.2 rmatrix=[.02|.006 .02] xmatrix=[.008|.005 .008]",
+]
 DELTA_LOADS = [load("ab", "mid.1.2", 900, 2), load("bc", "end.2.3", 700, 5), load("ca", "end.3.1", 600)]
 # Each with the widest gap, in per cent, that counts as a useful bound there. One position of these
 # coarse regulators is worth up to 2.5% by itself.
 FEEDERS = {
+    "balanced centre-tapped service": (
+        simple(
+            *SERVICE,
+            "New Load.h phases=2 bus1=home.1.2 kv=.208 kw=25 pf=.95 model=4 vminpu=.8",
+            "New Load.h12 phases=1 bus1=home.1.2 kv=.24 kw=15 pf=.95 model=2",
+            positions=16,
+            step=0.001,
+        )
+        .replace(f"[{KV}]", f"[{KV} .208]")
+        .replace("pu=1.0 ", "pu=1.02 "),
+        0.5,
+    ),
     "centre-tapped service": (
         simple(
-            "New Transformer.ct phases=1 windings=3 buses=[end.2 x.1.0 x.0.2] kvs=[7.2 .12 .12] kvas=[50 50 50]"
-            " %rs=[.6 1.2 1.2] xhl=2 xht=2 xlt=1.4 %imag=.5 %noloadloss=.2",
-            "New Line.drop phases=2 bus1=x.1.2 bus2=home.1.2 rmatrix=[.02|.006 .02] xmatrix=[.008|.005 .008]",
+            *SERVICE,
             "New Load.h1 phases=1 bus1=home.1 kv=.12 kw=12 pf=.95 vminpu=.8",
             "New Load.h2 phases=1 bus1=home.2 kv=.12 kw=5 pf=.95 vminpu=.8",
             "New Load.h12 phases=1 bus1=home.1.2 kv=.24 kw=15 pf=.95 model=5 vminpu=.8",
@@ -55,8 +70,8 @@ FEEDERS = {
     ),
     "three-winding LTC": (
         feeder(
-            "New Transformer.t phases=3 windings=3 buses=[src r ter] conns=[wye wye delta] kvs=[69 12.47 4.16]"
-            " kvas=[10000 10000 3000] xhl=8 xht=12 xlt=5 wdg=2 numtaps=16",
+            "New Transformer.t phases=3 windings=3 buses=[src r ter] conns=[wye wye delta]"
+            " kvs=[69 12.47 4.16] kvas=[10000 10000 3000] xhl=8 xht=12 xlt=5 wdg=2 numtaps=16",
             "New RegControl.t transformer=t winding=2 vreg=122 ptratio=60",
             "New Load.station bus1=ter kv=4.16 conn=delta kw=200 pf=.9",
             *TAIL,
@@ -105,7 +120,8 @@ FEEDERS = {
     ),
     "line-to-line lateral of three wires": (
         feeder(
-            f"New Transformer.t phases=3 buses=[src a] conns=[delta delta] kvs=[{KV} {KV}] kvas=[9000 9000] xhl=3",
+            f"New Transformer.t phases=3 buses=[src a] conns=[delta delta] kvs=[{KV} {KV}]",
+            "~ kvas=[9000 9000] xhl=3",
             unit("u", "a.1.3", "r.1.3", KV),
             f"New Line.j phases=1 bus1=a.3 bus2=r.3 {JUMPER}",
             line("r", "end", 5, "two", ".1.3"),

@@ -64,7 +64,8 @@ def test_each_step_moves_only_as_far_as_pays_or_the_limits_need(tmp_path, price_
 
 
 def test_a_tie_keeps_the_position(tmp_path):
-    idle = "New Transformer.t phases=1 buses=[end.1 x.1] kvs=[7.2 7.2] xhl=1 ppm=0\nNew RegControl.t transformer=t winding=2"
+    idle = "New Transformer.t phases=1 buses=[end.1 x.1] kvs=[7.2 7.2] xhl=1 ppm=0"
+    idle += "\nNew RegControl.t transformer=t winding=2"
     results = study(
         tmp_path, simple(idle, model=1), {"Load.*": [1, 0.99, 1.01, 1]}, control={"tap_cost_kwh": 0}
     )

@@ -9,7 +9,7 @@ from .topology import Topology
 
 
 class Jacobian:
-    """In real and imaginary parts, as a load's current depends on conj(v) too. Its pattern is laid out once."""
+    """In real and imaginary parts, as a load's current depends on conj(v) too."""
 
     def __init__(self, topology: Topology, rows: Ints, columns: Ints) -> None:
         """`rows` and `columns` are the nodes of the admittance entries."""
@@ -28,7 +28,7 @@ class Jacobian:
         self._pointers = np.searchsorted(unique // (2 * size), np.arange(2 * size + 1)).astype(np.int32)
 
     def solve(self, admittance: Array, direct: Array, mirrored: Array, forcing: Array) -> Complexes:
-        """dv, for each column of `forcing`, where a leg's current changes by direct·du + mirrored·conj(du)."""
+        """dv by column of `forcing`, where a leg's current changes by direct·du + mirrored·conj(du)."""
         size, signs = len(self._live), np.array([1, 1, -1, -1])[:, None]
         # The trace of shunt holds a section with no ground; dead nodes and ground get rows of their own.
         trace = np.where(self._live, 1e-6, 1.0)

@@ -129,16 +129,16 @@ class Layout:
         self._probe_of = {}
         for k, (a, b) in enumerate(zip(probes.plus.tolist(), probes.minus.tolist(), strict=True)):
             self._probe_of[a, b] = self._probe_of[b, a] = k
-        rows = [(EMF_BUS, GROUND, GROUND, False, 1 + 0j, NO_PROBE)]
+        rows = [(EMF_BUS, GROUND, GROUND, 1.0, False, 1 + 0j, NO_PROBE)]
         for bus, nodes in self._nodes_at.items():
             self._first[bus] = len(rows)
             reference = self._reference.get(bus, GROUND)
             minus = GROUND if reference == GROUND else self._twin[reference]
             for node in (node for node in nodes if node != reference):
                 plus, real = self._twin[node], "." not in bus
-                nominal = (volts[plus] - volts[minus]) / (1 if minus == GROUND else _ROOT3)
+                scale = 1.0 if minus == GROUND else 1 / _ROOT3
                 probe = self._probe_of.get((plus, minus), NO_PROBE) if real else NO_PROBE
-                rows.append((bus, plus, minus, real, nominal, probe))
+                rows.append((bus, plus, minus, scale, real, scale * (volts[plus] - volts[minus]), probe))
         buses, *columns = zip(*rows, strict=True)
         return Coordinates(buses, *map(np.array, columns))
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import GROUND, Bools, Complexes, Floats, Ints
+from .arrays import Bools, Complexes, Floats, Ints
 from .freedom import Freedom
 from .topology import PHASE_PU
 
@@ -25,6 +25,7 @@ class Coordinates:
     bus: tuple[str, ...]
     plus: Ints  # the nodes it is measured between; on a gain's inner bus, those of the real bus
     minus: Ints
+    scale: Floats
     real: Bools  # False on the source's internal bus and on a gain's inner bus
     nominal: Complexes  # with no load, at neutral taps
     probe: Ints  # the logged voltage that is its magnitude, or NO_PROBE
@@ -35,8 +36,7 @@ class Coordinates:
 
     def measure(self, volts: Complexes) -> Complexes:
         """The real coordinates' values in a power flow."""
-        across = volts[self.plus] - volts[self.minus]
-        return np.asarray(across * np.where(self.minus == GROUND, 1, 3**-0.5), dtype=np.complex128)
+        return np.asarray((volts[self.plus] - volts[self.minus]) * self.scale, dtype=np.complex128)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,11 @@ from .arrays import Bools
 from .branches import Branch, distances, invert, reduce
 from .freedom import Freedom
 from .layout import EMF_BUS, Layout
-from .network import EMF, NO_PROBE, SOURCE_LOSS, Coordinates, Edge, Network
+from .network import EMF, NO_PROBE, SOURCE_LOSS, Coordinates, Edge, Leg, Network
+from .split_phase import fold_balanced_services
 
 _SMALLEST_SHARE = 1e-5  # of the feeder's size: the least that a flow is scaled by
+_SAME_ROW = 1e-4
 
 
 def build_network(freedom: Freedom) -> Network:
@@ -21,8 +23,7 @@ def build_network(freedom: Freedom) -> Network:
     layout = Layout(freedom)
     coordinates = layout.coordinates
     bus_of = coordinates.bus
-    pinned = {EMF} | {int(c) for leg in layout.legs for c in leg.coordinates}
-    pinned |= {int(c) for gain in layout.gains for c in (*gain.base, *gain.out)}
+    pinned = _pinned(layout, layout.legs)
     beside_transformer = {
         feeder.bus_of[node]
         for e in feeder.elements
@@ -41,6 +42,10 @@ def build_network(freedom: Freedom) -> Network:
         tuple(sorted(key, key=rank.__getitem__)): b for key, b in branches.items() if key <= rank.keys()
     }
     _absorb_shunts(ordered)
+    coordinates, legs = fold_balanced_services(
+        ordered, coordinates, layout.legs, {b for link in links for b in link}
+    )
+    pinned = _pinned(layout, legs)
     _drop_idle_conductors(ordered, coordinates, pinned)
 
     scale_kva = _flow_scales(freedom, layout, ordered, [sorted(link, key=rank.__getitem__) for link in links])
@@ -55,7 +60,13 @@ def build_network(freedom: Freedom) -> Network:
         )
         for key in sorted(ordered, key=lambda key: [rank[bus] for bus in key])
     )
-    return Network(freedom, coordinates, buses, scale_kva, edges, layout.gains, layout.legs)
+    return Network(freedom, coordinates, buses, scale_kva, edges, layout.gains, legs)
+
+
+def _pinned(layout: Layout, legs: tuple[Leg, ...]) -> set[int]:
+    """The coordinates where something that is not linear is connected."""
+    ends = [leg.coordinates for leg in legs] + [end for gain in layout.gains for end in (gain.base, gain.out)]
+    return {EMF, *(c for group in ends for c in group.tolist())}
 
 
 def _absorb_shunts(branches: dict[tuple[str, ...], Branch]) -> None:
@@ -125,10 +136,10 @@ def _edge(
 def _useful_watch_rows(freedom: Freedom, coordinates: Coordinates, branch: Branch) -> Bools:
     """Leave out ignored nodes, and those that only repeat a port or another row."""
     limited = [p != NO_PROBE and freedom.watched[p] for p in coordinates.probe[branch.ports]]
-    seen = {tuple(row) for row in np.eye(len(limited))[limited].tolist()}
-    useful = []
-    for row, probe in zip(np.round(branch.watch, 4).tolist(), branch.watch_probe, strict=True):
-        fresh = probe != SOURCE_LOSS and freedom.watched[probe] and tuple(row) not in seen
-        useful.append(fresh or probe == SOURCE_LOSS)
-        seen |= {tuple(row)} if fresh else set()
-    return np.array(useful, dtype=bool)
+    seen, useful = np.eye(len(limited), dtype=complex)[limited], branch.watch_probe == SOURCE_LOSS
+    for k, (row, probe) in enumerate(zip(branch.watch, branch.watch_probe, strict=True)):
+        if not useful[k] and freedom.watched[probe]:
+            apart = np.minimum(np.abs(seen - row).max(axis=1), np.abs(seen + row).max(axis=1))
+            if (apart > _SAME_ROW).all():
+                seen, useful[k] = np.vstack([seen, row]), True
+    return np.asarray(useful, dtype=bool)

@@ -127,7 +127,7 @@ class Sensitivity:
 
     def _near(self, response: _Response, point: OperatingPoint) -> bool:
         load_change_kva = np.abs(point.nominal_kva - response.nominal_kva) @ self._load_legs
-        return (
+        return bool(
             np.array_equal(point.winding_taps, response.winding_taps)
             and np.abs(point.volts - response.volts).max() < self._drift_pu
             and load_change_kva <= 15 * self._drift_pu * (np.abs(point.nominal_kva) @ self._load_legs)

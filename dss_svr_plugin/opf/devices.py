@@ -33,6 +33,7 @@ class Devices:
         self._leg_kva = np.array([max(d.size_kva, floor_kva) / max(len(d.legs), 1) for d in self._all])
         # The most that (power over voltage)² can be, per unit of each of: P², Q², available², and 1.
         self._current_factors = np.zeros((4, len(self._all)))
+        self._values: dict[tuple[bytes, object], Affine] = {}
         self._ceilings = CurrentCeilings(lifted.network)
         self.source_parameter = _PER_DEVICE * len(self._all)
         self.dispatch = {int(k): self._dispatched(j) for j, k in enumerate(freedom.dispatchable.device)}
@@ -101,10 +102,16 @@ class Devices:
         elif device.controlled_by and device.rating_kva > 0:
             drawn, factors = -self._self_controlled(k, device), (0.0, 0.0, 0.0, 1 / floor)
         else:
-            square = self._square(leg, lowest, highest)
             active, reactive = (_envelope(c, device.rated_pu, lowest, highest) for c in device.curves)
-            drawn = self._theta(k, _ACTIVE, self._within(square, *active[:3]))
-            drawn += 1j * self._theta(k, _REACTIVE, self._within(square, *reactive[:3]))
+            # Curves that are alike, on one voltage, have one value, even on different devices.
+            voltage = leg.coordinates.tobytes() + leg.weights.tobytes()
+            for envelope in (active, reactive):
+                if (voltage, envelope) not in self._values:
+                    self._values[voltage, envelope] = self._within(
+                        self._square(leg, lowest, highest), *envelope[:3]
+                    )
+            p, q = self._values[voltage, active], self._values[voltage, reactive]
+            drawn = self._theta(k, _ACTIVE, p) + 1j * self._theta(k, _REACTIVE, q)
             factors = (active[3], reactive[3], 0.0, 0.0)
         self._current_factors[:, k] = np.maximum(self._current_factors[:, k], factors)
         self._connect(leg, drawn, math.sqrt(lowest * highest) or 1.0)

@@ -79,6 +79,8 @@ class ConicProblem:
         self.form, self.bounder, self._solver = form, Bounder(form), solver
         plain = len(form.lowest)
         self._large = plain * len(form.parameter) > _MOST_DPP_CELLS
+        # Each cone's multipliers shrink as their number grows, and the solver starts them all at one.
+        self._cost_scale = max(plain / 2000, 1.0) if self._large else 1.0
         self._x = cp.Variable(plain - 1)
         self._theta = cp.Parameter(len(form.parameter))
         products = cp.multiply(self._theta, cp.hstack([np.ones(1), self._x])[form.factor])
@@ -94,7 +96,7 @@ class ConicProblem:
         )
         box = [self._x[floors] >= form.lowest[1:][floors], self._x[ceilings] <= form.highest[1:][ceilings]]
         cost = form.cost[1:plain] @ self._x + form.cost[plain:] @ products
-        self._problem = cp.Problem(cp.Minimize(cost), [*self._constraints.values(), *box])
+        self._problem = cp.Problem(cp.Minimize(self._cost_scale * cost), [*self._constraints.values(), *box])
 
     def solve(self, theta: Floats) -> Solution | None:
         """None where the problem is infeasible, or no attempt gives a usable answer."""
@@ -127,7 +129,9 @@ class ConicProblem:
 
     def _read(self, theta: Floats) -> Solution:
         x = np.append(1.0, self._x.value)
-        duals = {cone: _multipliers(cone, c.dual_value) for cone, c in self._constraints.items()}
+        duals = {
+            cone: _multipliers(cone, c.dual_value) / self._cost_scale for cone, c in self._constraints.items()
+        }
         certificate = self.bounder.certify(x, duals)
         cost = self.form.cost @ np.append(x, theta[self.form.parameter] * x[self.form.factor])
         return Solution(x, certificate, abs(float(cost) - float(self.bounder.bounds(certificate, theta)[0])))

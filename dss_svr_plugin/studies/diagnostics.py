@@ -127,6 +127,7 @@ def _by_node(network: Network, **phasors: Complexes) -> pd.DataFrame:
     coordinates, probes = network.coordinates, network.freedom.topology.probes
     kept = np.concatenate(list(network.buses.values()))
     kept = kept[coordinates.probe[kept] != NO_PROBE]
+    kept = kept[coordinates.scale[kept] == probes.scale[coordinates.probe[kept]]]  # not a folded service
     probe = coordinates.probe[kept]
     # A line-to-line coordinate may run the other way from the logged voltage.
     sign = np.where(coordinates.plus[kept] == probes.plus[probe], 1, -1)
