@@ -64,7 +64,7 @@ def test_on_ieee123_ciopf_bounds_the_best_taps_and_cgopf_is_exact_for_ganged_one
     assert diagnose(paper_case(shared, "ieee123_wye", method="ciopf")).opf_objective_kw < best_kw
     ganged = diagnose(paper_case(shared, "ieee123_wye", method="cgopf"))
     assert abs(ganged.paper_gap_pct) < 0.02
-    assert ganged.v_max_pu < 1.1001
+    assert ganged.v_max_pu < 1.1 + 1e-4 + 1e-5  # the limit, its slack, and the solver's tolerance
     assert np.ptp([ganged.ratios[f"reg160{phase}"] for phase in "abc"]) < 0.00625 / 2
 
 

@@ -59,13 +59,17 @@ def test_the_load_flow_agrees_with_opendss_between_tap_positions(shared, master)
         point, units = plant.observe(plant.present_taps()), plant.feeder.regulators
         positions = np.random.default_rng(1).uniform(1, 6, len(units))
         ratio = np.array([unit.ratio(tap) for unit, tap in zip(units, positions, strict=True)])
-        flow = load_flow(Equations(build_network(plant.freedom)), point, ratio, np.zeros(0, dtype=complex))
+        flow, folded = (
+            load_flow(Equations(build_network(plant.freedom, fold)), point, ratio, np.zeros(0, dtype=complex))
+            for fold in (False, True)
+        )
         volts = solve_at(plant.dss, units, ratio)
         import_kw = -plant.dss.Circuit.TotalPower()[0]
     truth_pu = np.abs([across(volts, name) for name in plant.freedom.topology.probes.names])
     assert flow.converged
     assert np.nanmax(np.abs(flow.v_pu - truth_pu)) < 1e-6
-    assert flow.import_kw == pytest.approx(import_kw, rel=1e-5)
+    assert (flow.import_kw, folded.import_kw) == pytest.approx((import_kw, import_kw), rel=1e-5)
+    assert np.nanmax(np.abs(folded.v_pu - truth_pu)) < 1e-4
     # The nodes that the reduction drops must not hide an extreme.
     assert (np.nanmin(flow.v_pu), np.nanmax(flow.v_pu)) == pytest.approx(
         (truth_pu.min(), truth_pu.max()), abs=1e-6

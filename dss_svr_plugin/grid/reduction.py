@@ -16,7 +16,8 @@ _SMALLEST_SHARE = 1e-5  # of the feeder's size: the least that a flow is scaled 
 _SAME_ROW = 1e-4
 
 
-def build_network(freedom: Freedom) -> Network:
+def build_network(freedom: Freedom, fold_services: bool = True) -> Network:
+    """A folded service keeps only the mean of its two legs' voltages, which differ by some 1e-5 pu."""
     feeder = freedom.topology.feeder
     if feeder.foreign:
         raise Unrepresentable(some(feeder.foreign))
@@ -42,9 +43,10 @@ def build_network(freedom: Freedom) -> Network:
         tuple(sorted(key, key=rank.__getitem__)): b for key, b in branches.items() if key <= rank.keys()
     }
     _absorb_shunts(ordered)
-    coordinates, legs = fold_balanced_services(
-        ordered, coordinates, layout.legs, {b for link in links for b in link}
-    )
+    legs = layout.legs
+    if fold_services:
+        gain_buses = {bus for link in links for bus in link}
+        coordinates, legs = fold_balanced_services(ordered, coordinates, legs, gain_buses)
     pinned = _pinned(layout, legs)
     _drop_idle_conductors(ordered, coordinates, pinned)
 

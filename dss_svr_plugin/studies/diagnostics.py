@@ -61,7 +61,7 @@ def diagnose(scenario: Scenario | str | os.PathLike[str], step: int = 0) -> Diag
         if not point.plausible:
             raise InputError(f"{where}: step {step} has no power flow at the feeder's own taps. Set others.")
         try:
-            network = build_network(plant.freedom)
+            network = build_network(plant.freedom, fold_services=False)
         except Unrepresentable as what:
             raise InputError(
                 f"{where}: the OPF cannot represent {what}, so has nothing to diagnose."
@@ -127,7 +127,6 @@ def _by_node(network: Network, **phasors: Complexes) -> pd.DataFrame:
     coordinates, probes = network.coordinates, network.freedom.topology.probes
     kept = np.concatenate(list(network.buses.values()))
     kept = kept[coordinates.probe[kept] != NO_PROBE]
-    kept = kept[coordinates.scale[kept] == probes.scale[coordinates.probe[kept]]]  # not a folded service
     probe = coordinates.probe[kept]
     # A line-to-line coordinate may run the other way from the logged voltage.
     sign = np.where(coordinates.plus[kept] == probes.plus[probe], 1, -1)
