@@ -1,0 +1,92 @@
+"""Every `sh` and `python` block of the README and the docs, run in order as a reader would."""
+
+import os
+import re
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+import tomllib
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+import pytest
+
+from dss_svr_plugin import Scenario
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These install the product, so test_install.py runs them; `make test` is what runs this suite.
+INSTALLING = ("make demo", "make test", "python -m pip install .")
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def stop(process):
+    for member in [*psutil.Process(process.pid).children(recursive=True), process]:
+        member.kill()
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if {"sh", "python"} & dict(blocks(p)).keys()], ids=lambda p: p.name
+)
+def test_the_examples_run(page, tmp_path, request):
+    for folder in ("scenarios", "profiles"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    options, port = (
+        {"cwd": tmp_path, "env": os.environ | {"PATH": path, "TMPDIR": str(tmp_path)}},
+        free_port(),
+    )
+    commands = []
+    for language, text in blocks(page):
+        if language == "python":
+            commands.append([sys.executable, "-c", text])
+        elif language == "sh":
+            commands += [shlex.split(line.replace("8786", port), comments=True) for line in text.splitlines()]
+    with ExitStack() as servers:
+        for words in commands:
+            if " ".join(words) in INSTALLING:
+                continue
+            if words[0] == "python":  # a benchmark, in its short form
+                request.getfixturevalue("shared")
+                short = "taps" if "paper_tables" in words[1] else "--quick"
+                words = [sys.executable, str(ROOT / words[1]), *words[2:], short]
+            words[0] = shutil.which(words[0], path=path)
+            if words[1] in ("scheduler", "worker"):
+                server = subprocess.Popen(words + ["--port", port] * (words[1] == "scheduler"), **options)
+                servers.callback(stop, servers.enter_context(server))
+                continue
+            done = subprocess.run(words, capture_output=True, encoding="utf-8", timeout=400, **options)
+            assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere_and_scenario_excerpts_are_valid(page):
+    text = page.read_text(encoding="utf-8")
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / (file or page.name)
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings], anchor
+    for language, excerpt in blocks(page):
+        assert language in ("sh", "python", "toml", "text")
+        if language == "toml":
+            Scenario.model_validate({"feeder": {"master": "any.dss"}} | tomllib.loads(excerpt))
+
+
+def test_every_scenario_key_is_documented():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    sections = Scenario.model_json_schema()["$defs"].values()
+    assert [key for section in sections for key in section["properties"] if f"`{key}`" not in text] == []
