@@ -21,7 +21,6 @@ def plant_of(text, **rules):
     found = read_feeder(dss)
     taps = np.zeros(len(found.regulators), dtype=int)
     plant = Plant(dss, resolve(analyse(found), taps, Rules.model_validate(rules)))
-    plant.take_over()
     return plant, taps
 
 

@@ -5,6 +5,8 @@ import pytest
 from circuits import KV, Judge, feeder, line, load, simple
 from studying import study, taps_of, warned
 
+from dss_svr_plugin import InputError
+
 CAPACITOR = f"New Capacitor.c bus1=end kv={KV} kvar=900"
 BY_KVAR = """New CapControl.c capacitor=c element=line.mid_end type=kvar
 ~ onsetting=500 offsetting=-600 ctratio=1 ptratio=1"""
@@ -125,3 +127,61 @@ def test_a_feeder_with_nothing_to_control_is_still_logged(tmp_path):
     step = study(tmp_path, feeder(line("src", "end", 3), load("e", "end", 1000))).steps.iloc[0]
     assert step.status == "ok"
     assert step.gap_pct == pytest.approx(0, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "switching",
+    [
+        "Open Line.mid_end 1\nClose Line.mid_end 1",
+        "New Fuse.f monitoredobj=line.mid_end ratedcurrent=900\nOpen Line.mid_end 1",
+        "New SwtControl.s switchedobj=line.mid_end normal=closed state=open",
+        "New Fault.f bus1=end.1 r=300",
+    ],
+)
+def test_the_circuit_is_studied_as_the_feeder_leaves_it(tmp_path, switching):
+    text = simple(switching)
+    results = study(tmp_path, text)
+    import_kw = Judge(text).solve(taps_of(results).iloc[0].to_dict())
+    assert results.steps.import_kw[0] == pytest.approx(import_kw, rel=1e-5)
+    assert 0 <= results.steps.gap_pct[0] < 3
+
+
+def test_a_forecast_blows_no_fuse_and_flips_no_inverter(tmp_path):
+    fuse = "New Fuse.f monitoredobj=line.end_x monitoredterm=1 ratedcurrent=5"
+    plant = f"New PVSystem.pv bus1=end kv={KV} pmpp=1000 kva=1000 %cutin=20 %cutout=5"
+    text = simple(line("end", "x", 1, "one", ".1"), load("x", "x.1", 30), fuse, plant)
+    profiles = {"Load.x": [1, 1, 1, 1, 15, 1], "PVSystem.pv": [0, 0.1, 0.5, 0.1, 0.1, 0]}
+    results = study(tmp_path, text, profiles, control={"lookahead": "4h"})
+    assert list(results.voltages.query("node == 'x.1'").step) == [0, 1, 2, 3]
+    assert list(results.dispatch.p_kw) == pytest.approx([0, 0, 500, 100, 100, 0], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "size", ["kvar=900 harm=3", "cuf=20", "numsteps=2 kvar=[300 600]", "kvar=900 conn=delta"]
+)
+def test_a_switched_capacitor_has_its_true_size_in_the_bound(tmp_path, size):
+    text = simple(
+        f"New Capacitor.c bus1=end kv={KV} {size}", BY_KVAR.replace("-600", "-2000"), kw=6000, model=1
+    )
+    step = study(tmp_path, text, limits={"v_min": 0.9}).steps.iloc[0]
+    assert 0 <= step.gap_pct < 0.1
+
+
+def test_a_kvar_profile_leaves_the_active_power_to_the_shape(tmp_path):
+    shaped = (
+        f"New LoadShape.s npts=4 interval=1 mult={SHAPE}\nNew PVSystem.pv bus1=end kv={KV} pmpp=400 daily=s"
+    )
+    results = study(tmp_path, simple(shaped), {"PVSystem.pv": ([10] * 4, {"unit": "kvar"})})
+    assert list(results.dispatch.p_kw) == pytest.approx([400 * share for share in SHAPE], abs=0.01)
+    assert list(results.dispatch.q_kvar) == pytest.approx([10] * 4, abs=0.01)
+    with pytest.raises(InputError, match=r"cannot drive load\.end"):
+        study(tmp_path, simple(shaped, "Load.end.daily=s"), {"Load.end": ([10] * 4, {"unit": "kvar"})})
+
+
+@pytest.mark.parametrize("kw", [2, 3e6])
+def test_placeholder_load_sizes_do_not_upset_the_solver(tmp_path, kw):
+    shares = np.array([0.02, 0.5, 1, 0.7])
+    real = study(tmp_path, simple(), {"Load.*": shares}).steps
+    scaled = study(tmp_path, simple(kw=kw), {"Load.*": shares * 3000 / kw}).steps
+    assert (scaled.status == "ok").all()
+    assert list(scaled.bound_kw) == pytest.approx(list(real.bound_kw), abs=0.5)

@@ -142,3 +142,37 @@ def test_a_tap_between_positions_is_moved_with_a_warning():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message), TapScheduler(users_engine(simple()), **arguments):
         pass
+
+
+def test_the_caps_hold_across_a_recompile():
+    text, taps = simple(kw=6000, **FINE), []
+    dss = users_engine(text)
+    with TapScheduler(dss, tap_cost_kwh=0, max_tap_operations_per_step=1) as scheduler:
+        for share in (1, 0.1, 0.1):
+            dss(f"{text}\nSet LoadMult={share}")
+            taps.append(scheduler.step().taps["r"])
+    assert taps == [taps[0], taps[0] - 1, taps[0] - 2]
+
+
+def test_edits_inside_the_block_outlive_it():
+    dss = users_engine(simple(PV + " wattpriority=true pf=1", GENERATOR))
+    with TapScheduler(dss, dg="*", objective="generation") as scheduler:
+        scheduler.step()
+        dss("Generator.g.pf=0.9\nPVSystem.pv.irradiance=1.09")
+        scheduler.step()
+        dss("Generator.g.kw=0")
+        assert scheduler.step().dispatch["generator.g"][0] == pytest.approx(0, abs=1e-3)
+    dss.Solution.Solve()
+    found = settings(dss)
+    assert (float(found["Generator.g", "PF"]), float(found["PVSystem.pv", "kvar"])) == pytest.approx((0.9, 0))
+
+
+def test_an_engine_that_returns_complex_arrays_works_and_stays_so():
+    dss = users_engine(simple())
+    dss.Basic.AdvancedTypes(True)
+    try:
+        with TapScheduler(dss) as scheduler:
+            assert scheduler.step().status == "ok"
+        assert dss.Basic.AdvancedTypes()
+    finally:
+        dss.Basic.AdvancedTypes(False)

@@ -146,3 +146,17 @@ def test_regulator_rules_gang_lock_narrow_and_release(tmp_path):
         taps({"elements": "r1", "max_tap": 17})
     with pytest.raises(InputError, match="matches no enabled RegControl"):
         taps({"elements": "r9", "gang": True})
+
+
+def test_look_ahead_keeps_a_tight_budget_for_the_worst_violation(tmp_path):
+    text, loads = simple(kw=6000, **FINE), [0.1, 0.1, 2.1, 0.1, 0.1, 2.6, 2.6, 2.6]
+    control = {"max_tap_operations_per_day": 3}
+    blind, planned = (
+        study(tmp_path, text, {"Load.*": loads}, control=control | more).steps
+        for more in ({}, {"lookahead": "8h"})
+    )
+    blind_pu, planned_pu = (
+        np.maximum(0.95 - s.v_min_pu, s.v_max_pu - 1.05).clip(0).sum() for s in (blind, planned)
+    )
+    assert planned_pu < blind_pu
+    assert "wear_limited" in set(planned.status)

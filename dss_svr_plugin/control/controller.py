@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import Unrepresentable, warn
 from ..grid.arrays import Array, Floats, Ints
-from ..grid.freedom import resolve
+from ..grid.freedom import Freedom, resolve
 from ..grid.notices import notices, require_voltage_bases
 from ..grid.reduction import build_network
 from ..grid.sensitivity import Sensitivity
@@ -17,7 +17,8 @@ from ..grid.state import OperatingPoint, Setpoints
 from ..grid.topology import analyse
 from ..opendss.engine import Engine
 from ..opendss.extract import read_feeder
-from ..opendss.plant import Plant, positions, winding_taps
+from ..opendss.plant import Plant
+from ..opendss.switchgear import winding_taps
 from ..record import Names, Status, StepRecord
 from ..settings import Rules
 from .advisor import Advisor
@@ -25,6 +26,7 @@ from .logbook import Advice, names_of, record_of
 from .planner import Planner
 from .policy import as_planned, repaired, unchecked
 from .repair import Repair
+from .sizes import Sizes
 from .stage import Goal
 from .timeline import Timeline
 from .wear import Wear
@@ -56,19 +58,26 @@ class Controller:
         self.warnings: list[str] = []
         self._wear = Wear(rules.control, interval / timedelta(hours=1))
         steps_ahead = math.ceil(rules.control.lookahead / interval)
-        self._planner = Planner(timeline, steps_ahead, self._wear) if timeline and steps_ahead > 1 else None
+        self._planner = Planner(timeline, steps_ahead, self._wear) if timeline and steps_ahead else None
         self._timeline = timeline
         self._held_limits = True
+        self._sizes = Sizes()
         self._circuit = self._read_circuit(None)
 
     @property
     def plant(self) -> Plant:
         return self._circuit.plant
 
-    def refresh(self) -> None:
+    def refresh(self, rebuild: bool = False) -> None:
         """Read the circuit again, and rebuild whatever a change to it has outdated."""
-        self.plant.handover.give_back()
-        self._circuit = self._read_circuit(self._circuit)
+        old, last = self.plant, self.plant.latest
+        recompiled = old.handover.recompiled()
+        old.handover.give_back()
+        self._circuit = self._read_circuit(None if rebuild else self._circuit)
+        if recompiled and last and self.plant.feeder.regulators == old.feeder.regulators:
+            # Compiling puts the model's taps back, but the real ones have not moved.
+            freedom = self.plant.freedom
+            self.plant.place_taps(freedom.spread(last.taps[freedom.leaders], self.plant.present_taps()))
 
     def step(self, step: int, day: int, recorded_taps: Floats | None = None) -> StepRecord:
         """`recorded_taps` are positions to replay, NaN for a regulator that has none."""
@@ -76,8 +85,11 @@ class Controller:
         self._wear.begin_day(day)
         before = self.plant.present_taps()
         standing = self._observe(step, before, recorded_taps)
-        if self.plant.switched_since_read():
-            self.refresh()
+        resized = self._control.optimises and self._sizes.revise(
+            self.plant.feeder, standing, not self._wear.started
+        )
+        if resized or self.plant.switched_since_read():
+            self.refresh(rebuild=True)
             standing = self._observe(step, before, recorded_taps)
 
         advice = Advice()
@@ -117,18 +129,18 @@ class Controller:
                     point, repaired(allowed, self._wear, point, advice.setpoints), key=allowed.merit_kw
                 )
         point = plant.return_to(point)
-        if advisor is None or not point.plausible:
-            return point, advice
+        return point, self._with_bound(advisor, point, advice) if advisor and point.plausible else advice
 
+    def _with_bound(self, advisor: Advisor, point: OperatingPoint, advice: Advice) -> Advice:
         bounded = not advice.failed
         if not advisor.covers(point):
             # The accepted flow lies outside what the model assumed, so its bound needs a wider one.
-            wider = Advice.of(advisor.solve(point), goal.freedom)
+            wider = Advice.of(advisor.solve(point), self.plant.freedom)
             advice, bounded = advice if advice.setpoints else wider, not wider.failed
         if advice.asked and bounded:
             advisor.note_fresh_gap(point)
         bound_kw = advisor.bound_kw(point) if bounded else math.nan
-        return point, replace(advice, bound_kw=bound_kw, separation_deg=advisor.separation_deg(point))
+        return replace(advice, bound_kw=bound_kw, separation_deg=advisor.separation_deg(point))
 
     def _needs_solve(self, advisor: Advisor, point: OperatingPoint) -> bool:
         """Under "when_needed". A run of violating steps pays for one solve, as their gaps say nothing."""
@@ -143,7 +155,7 @@ class Controller:
             return unchecked(allowed, start, proposed)
         if self._planner and allowed.goal.freedom.gangs:
             planned = self._planner.plan(step, self.plant, allowed.goal, start)
-            if planned and (point := as_planned(allowed, start, planned)):
+            if planned and (point := as_planned(allowed, start, planned, self._planner.sacrifices(step))):
                 return point
         return repaired(allowed, self._wear, start, proposed)
 
@@ -164,9 +176,12 @@ class Controller:
         return Status.SOLVER_FAILED if advice.failed else Status.OK
 
     def _read_circuit(self, known: _Circuit | None) -> _Circuit:
-        feeder = read_feeder(self._dss)
+        feeder = self._sizes.applied_to(read_feeder(self._dss))
         taps_pu = winding_taps(self._dss, feeder)
-        taps = positions(feeder, taps_pu)
+        taps = feeder.positions(taps_pu)
+        for k in np.flatnonzero(np.abs(feeder.winding_taps(taps) - taps_pu) > 1e-6):
+            name = feeder.regulators[k].name
+            self.warn(f"Regulator {name} is not on a tap position, and is moved to the nearest, {taps[k]}.")
         old = known.plant.freedom if known and feeder.same_circuit(known.plant.feeder) else None
         topology = old.topology if old else analyse(feeder)
         require_voltage_bases(topology)
@@ -174,28 +189,25 @@ class Controller:
         if known and old and np.array_equal(freedom.lowest, old.lowest):
             circuit = replace(known, plant=Plant(self._dss, old))
         else:
-            for notice in notices(freedom, self._control.optimises):
-                self.warn(notice)
-            goal = advisor = None
-            if self._control.optimises:
-                sensitivity = Sensitivity(freedom, self._control.objective, _DRIFT_PU[self._control.resolve])
-                goal = Goal(freedom, sensitivity, self._control.objective, self._wear.dearest_kw(freedom))
-                try:
-                    if self._with_opf:
-                        advisor = Advisor(build_network(freedom), self._control, self.warn)
-                except Unrepresentable as what:
-                    self.warn(what.notice)
-            if self._planner:
-                self._planner.forget()
-            circuit = _Circuit(Plant(self._dss, freedom), names_of(freedom), goal, advisor)
-        for unit, tap, tap_pu in zip(feeder.regulators, taps, taps_pu, strict=True):
-            if abs(unit.winding_tap(tap) - tap_pu) > 1e-6:
-                self.warn(
-                    f"Regulator {unit.name} is not on a tap position, and is moved to the nearest, {tap}."
-                )
-        circuit.plant.take_over()
+            circuit = self._build(freedom)
         circuit.plant.place_taps(taps)
         return circuit
+
+    def _build(self, freedom: Freedom) -> _Circuit:
+        control, goal, advisor = self._control, None, None
+        for notice in notices(freedom, control.optimises):
+            self.warn(notice)
+        if control.optimises:
+            sensitivity = Sensitivity(freedom, control.objective, _DRIFT_PU[control.resolve])
+            goal = Goal(freedom, sensitivity, control.objective, self._wear.dearest_kw(freedom))
+        if control.optimises and self._with_opf:
+            try:
+                advisor = Advisor(build_network(freedom), control, self.warn)
+            except Unrepresentable as what:
+                self.warn(what.notice)
+        if self._planner:
+            self._planner.forget()
+        return _Circuit(Plant(self._dss, freedom), names_of(freedom), goal, advisor)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -204,26 +216,22 @@ class Controller:
 
     def checkpoint(self) -> dict[str, Array]:
         """All that the next step depends on."""
-        saved = (
-            self.plant.checkpoint() | self._wear.checkpoint() | {"held_limits": np.array(self._held_limits)}
-        )
+        saved = {"held_limits": np.array(self._held_limits)} | self._sizes.checkpoint()
         for part in self._remembering():
             saved |= part.checkpoint()
         return saved
 
     def restore(self, saved: dict[str, Array]) -> None:
-        self.plant.restore(saved)
-        if self.plant.switched_since_read():
-            self.refresh()
-        self._wear.restore(saved)
+        self.plant.restore_contacts(saved)
+        if self._sizes.restore(saved) or self.plant.switched_since_read():
+            self.refresh(rebuild=True)
         self._held_limits = bool(saved["held_limits"])
         for part in self._remembering():
             part.restore(saved)
 
-    def _remembering(self) -> list[Advisor | Planner | Sensitivity]:
-        goal = self._circuit.goal
+    def _remembering(self) -> list[Plant | Wear | Advisor | Planner | Sensitivity]:
+        circuit = self._circuit
+        sensitivity = circuit.goal.sensitivity if circuit.goal else None
         return [
-            part
-            for part in (self._circuit.advisor, self._planner, goal.sensitivity if goal else None)
-            if part
+            part for part in (self.plant, self._wear, circuit.advisor, self._planner, sensitivity) if part
         ]

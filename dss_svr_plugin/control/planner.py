@@ -6,7 +6,8 @@ from itertools import groupby
 
 import numpy as np
 
-from ..grid.arrays import Array, Complexes, Ints
+from ..grid.arrays import Array, Bools, Complexes, Floats, Ints
+from ..grid.freedom import LIMIT_SLACK_PU
 from ..grid.state import OperatingPoint, Setpoints
 from ..opendss.plant import Plant
 from .continuous import best_fractional_taps
@@ -30,6 +31,7 @@ class Planner:
         self._first = 0  # the step of the plan's first row
         self._taps: Ints = np.zeros((0, 0), dtype=np.int64)
         self._dispatch_kva: Complexes = np.zeros((0, 0), dtype=np.complex128)
+        self._violating: Bools = np.zeros(0, dtype=bool)
 
     def plan(self, step: int, plant: Plant, goal: Goal, standing: OperatingPoint) -> Setpoints | None:
         """This step's part of the plan. The circuit is left under this step's conditions."""
@@ -95,19 +97,33 @@ class Planner:
             found = best_taps(spans, guess, _GAP * goal.size_kw * (end - step), budgets)
             if found is None:
                 return self.forget()
-            chosen = [span.stages[0].setpoints(xs[0]) for span, xs in zip(spans, found, strict=True)]
-            lengths, taps = (
-                [len(block) for block in blocks],
-                np.array([c.taps[freedom.leaders] for c in chosen]),
-            )
-            self._first, self._taps = step, np.repeat(taps, lengths, axis=0)
-            self._dispatch_kva = np.repeat([c.dispatch_kva for c in chosen], lengths, axis=0)
+            self._adopt(step, blocks, spans, found)
             # The model is good to a position either way, unless this plan is to be followed to its end.
-            if np.abs(taps - guess).max() <= (
-                0 if self._end(step + 1 if step + 1 < len(days) else step) == end else 1
-            ):
+            final = self._end(min(step + 1, len(days) - 1)) == end
+            if np.abs(self._taps[[block[0] - step for block in blocks]] - guess).max() <= (0 if final else 1):
                 break
         return None
+
+    def _adopt(
+        self, step: int, blocks: list[list[int]], spans: list[Span], found: list[list[Floats]]
+    ) -> None:
+        rows = []
+        for span, xs in zip(spans, found, strict=True):
+            stage = span.stages[0]
+            worst_pu = [s.predicted_excess(x).max(initial=0) for s, x in zip(span.stages, xs, strict=True)]
+            chosen = stage.setpoints(xs[0])
+            rows.append(
+                (chosen.taps[stage.goal.freedom.leaders], chosen.dispatch_kva, max(worst_pu) > LIMIT_SLACK_PU)
+            )
+        lengths = [len(block) for block in blocks]
+        self._first = step
+        self._taps, self._dispatch_kva, self._violating = (
+            np.repeat(c, lengths, axis=0) for c in zip(*rows, strict=True)
+        )
+
+    def sacrifices(self, step: int) -> bool:
+        """Whether the plan accepts a violation at this step to keep operations for a worse one."""
+        return self._wear.per_day is not None and bool(self._violating[step - self._first])
 
     def _blocks(self, step: int, end: int, gangs: int) -> list[list[int]]:
         """This step alone, then runs of steps that stay put as the horizon rolls and never span two days."""
@@ -143,11 +159,13 @@ class Planner:
         return stages
 
     def checkpoint(self) -> dict[str, Array]:
-        return {"plan_first": np.array(self._first), "plan_taps": self._taps, "plan_kva": self._dispatch_kva}
+        return {
+            "plan_first": np.array(self._first),
+            "plan_taps": self._taps,
+            "plan_kva": self._dispatch_kva,
+            "plan_violating": self._violating,
+        }
 
     def restore(self, saved: dict[str, Array]) -> None:
-        self._first, self._taps, self._dispatch_kva = (
-            int(saved["plan_first"]),
-            saved["plan_taps"],
-            saved["plan_kva"],
-        )
+        self._first, self._taps = int(saved["plan_first"]), saved["plan_taps"]
+        self._dispatch_kva, self._violating = saved["plan_kva"], saved["plan_violating"]

@@ -14,13 +14,15 @@ def unchecked(allowed: Repair, standing: OperatingPoint, proposed: Setpoints | N
     return allowed.hold(standing)
 
 
-def as_planned(allowed: Repair, standing: OperatingPoint, planned: Setpoints) -> OperatingPoint | None:
-    """The plan's taps with the best dispatch. They are moved only if the limits need it."""
+def as_planned(
+    allowed: Repair, standing: OperatingPoint, planned: Setpoints, sacrificed: bool
+) -> OperatingPoint | None:
+    """The plan's taps with the best dispatch. They move only for a violation that it did not choose."""
     point = allowed.attempt(planned, standing)
     if not point.plausible:
         return None
     point = allowed.holding_taps(point).improve(point)
-    return point if allowed.goal.freedom.holds(point) else allowed.improve(point)
+    return point if sacrificed or allowed.goal.freedom.holds(point) else allowed.improve(point)
 
 
 def repaired(

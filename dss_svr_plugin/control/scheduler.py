@@ -9,7 +9,7 @@ from typing import Any, Self
 from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError
-from ..opendss.engine import Engine
+from ..opendss.engine import Engine, switched_off
 from ..record import StepRecord
 from ..settings import Duration, Rules
 from ..validation import validated
@@ -80,7 +80,8 @@ class TapScheduler:
         self._threads = ThreadpoolController()
 
     def __enter__(self) -> Self:
-        self._controller = self._controller or Controller(self._dss, self._rules, self._rules.interval)
+        with switched_off(self._dss.Basic.AdvancedTypes):
+            self._read_circuit()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -88,16 +89,18 @@ class TapScheduler:
 
     def step(self) -> Decision:
         """Schedule the circuit as it stands now. OpenDSS's clock does not move."""
+        day = self._steps * self._rules.interval // timedelta(days=1)
+        with switched_off(self._dss.Basic.AdvancedTypes), self._threads.limit(limits=1, user_api="blas"):
+            record = self._read_circuit().step(self._steps, day)
+        self._steps += 1
+        return _decision(record)
+
+    def _read_circuit(self) -> Controller:
         if self._controller is None:
             self._controller = Controller(self._dss, self._rules, self._rules.interval)
         else:
             self._controller.refresh()
-        with self._threads.limit(limits=1, user_api="blas"):
-            record = self._controller.step(
-                self._steps, self._steps * self._rules.interval // timedelta(days=1)
-            )
-        self._steps += 1
-        return _decision(record)
+        return self._controller
 
     def close(self) -> None:
         """Give the RegControls and the DG settings back. The taps stay where they are."""

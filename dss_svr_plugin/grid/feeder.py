@@ -129,6 +129,14 @@ class Feeder:
         rated_pu = np.array([d.rated_pu for d in self.devices])
         return Legs(device, plus, minus, rated_pu[device], np.ascontiguousarray(curves[device].T))
 
+    def positions(self, winding_taps: Floats) -> Ints:
+        pairs = zip(self.regulators, winding_taps.tolist(), strict=True)
+        return np.array([unit.position(tap_pu) for unit, tap_pu in pairs], dtype=np.int64)
+
+    def winding_taps(self, positions: Ints) -> Floats:
+        pairs = zip(self.regulators, positions.tolist(), strict=True)
+        return np.array([unit.winding_tap(tap) for unit, tap in pairs], dtype=float)
+
     def same_circuit(self, other: "Feeder") -> bool:
         """Whether only the state differs: load, sun, taps, the source's setting and switched capacitors."""
         mine, theirs = self.sources + self.elements, other.sources + other.elements

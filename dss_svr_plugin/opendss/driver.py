@@ -11,6 +11,7 @@ from ..grid.arrays import Floats
 from ..grid.regulator import Regulator
 from ..profiles import Drive, Profiles
 from .engine import Engine, names_of, read, write
+from .switchgear import Contacts
 
 _FLAT_SHAPE = "dss_svr_flat"
 _CONTROLS_OFF = -1
@@ -42,14 +43,17 @@ class Driver:
         self._drives = sorted(
             (d for d in profiles.drives if d.quantity != "tap"), key=lambda d: d.quantity == "kvar"
         )
-        driven = {name for drive in self._drives for name in drive.elements}
+        driven = {name for drive in self._drives if drive.quantity != "kvar" for name in drive.elements}
         self.shaped = (
             [] if clock.snapshot or loadshapes == "none" else self._attach_shapes(driven, loadshapes)
         )
 
         controls_on = needs_controls or dss.Solution.ControlMode() != _CONTROLS_OFF
         mode = "snapshot" if not self.shaped else "daily" if loadshapes == "daily" else "yearly"
+        contacts = Contacts(dss)
+        were_open = contacts.are_open()
         dss(f"set mode={mode} number=1 stepsize={clock.step.total_seconds()}s")
+        contacts.set_open(were_open)  # setting the mode resets every control, which recloses switches
         dss(f"set controlmode={'static' if controls_on else 'off'}")
         self._load_kw, self._dg_kw = np.zeros((2, len(wall)))
         self._setters = [self._setter(drive) for drive in self._drives]
@@ -132,14 +136,26 @@ class Driver:
     def _powers(self, drive: Drive, names: list[str]) -> Callable[[float], None]:
         dss, is_load = self._dss, names[0].startswith("load.")
         api, rows = dss.Loads if is_load else dss.Generators, []
+        if drive.quantity == "kvar" and (shaped := [name for name in names if name in self.shaped]):
+            raise InputError(
+                f"a kvar profile cannot drive {some(shaped)}, whose LoadShape would scale it. Add a kw or "
+                'multiplier profile there, or set feeder.loadshapes = "none".'
+            )
         for name in names:
             kw, kvar = (float(read(dss, name, key)) for key in ("kw", "kvar"))
-            if drive.quantity != "multiplier":
-                write(dss, name, "status", "fixed")  # a recorded power is not scaled by LoadMult
+            # A recorded power is not scaled by LoadMult or GenMult.
             if drive.quantity == "kw":
+                write(dss, name, "status", "fixed")
                 kw, kvar = 1.0, kvar / kw if kw else 0.0
+            elif drive.quantity == "kvar":
+                multiplier = dss.Solution.LoadMult() if is_load else dss.Solution.GenMult()
+                kvar = 1.0 if read(dss, name, "status").lower() == "fixed" else 1 / (multiplier or 1)
             if not is_load:
-                write(dss, name, "kva", read(dss, name, "kva"))  # or the rating would follow the kW
+                write(dss, name, "kva", kva := float(read(dss, name, "kva")))  # or it would follow the kW
+                if drive.quantity != "kvar" and kw * drive.values.max() > kva:
+                    self.notices.append(
+                        f"The profile of {name} passes its {kva:g} kVA, where a dispatch stops."
+                    )
             api.Name(name.partition(".")[2])
             rows.append((api.Idx(), kw, kvar))
         self._expect(self._load_kw if is_load else self._dg_kw, drive, sum(kw for _, kw, _ in rows))
@@ -152,9 +168,9 @@ class Driver:
                 set_kvar(kvar * value)
 
         def set_reactive(value: float) -> None:
-            for index, _, _ in rows:
+            for index, _, kvar in rows:
                 select(index)
-                set_kvar(value)
+                set_kvar(kvar * value)
 
         if drive.quantity == "kw":
             set_both(float(np.abs(drive.values).max()))  # the OPF is scaled by the loads that it first sees

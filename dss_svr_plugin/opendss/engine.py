@@ -2,9 +2,10 @@
 
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,12 @@ EngineError: type[Exception] = opendssdirect.DSSException
 CONTROLS_HUNT = 485  # OpenDSS's error number
 MAX_SCRIPT_BYTES = 200 * 2**20
 _MAX_NESTING = 50
-_OUTPUT_COMMANDS = (
-    "show export plot visualize dump save fileedit formedit panel closedi di_plot comparecases "
-    "yearlycurves top vdiff alignfile distribute doscmd"
-)
+_OUTPUT_COMMANDS = {
+    *("show", "export", "plot", "visualize", "dump", "save", "fileedit", "formedit", "panel", "closedi"),
+    *("di_plot", "comparecases", "yearlycurves", "top", "vdiff", "alignfile", "distribute", "doscmd"),
+}
 _FILE_OPTIONS = re.compile(r"\b(demand\w*|diverbose|tracecontrol|querylog|recorder|log)\s*=\s*[^\s,]+", re.I)
-_FIRST_WORD = re.compile(r"\s*([a-z_]{3,})(?:\s+(?!\s|=)(.*))?$", re.I | re.S)
+_FIRST_WORD = re.compile(r"\s*([a-z_]{2,})(?:\s+(?!\s|=)(.*))?$", re.I | re.S)
 _FILE_NAME = r"""(?:"(.*?)"|'(.*?)'|\((.*?)\)|\[(.*?)\]|\{(.*?)\}|([^\s!,)\]]{1,250}))"""
 _DATA_FILE = re.compile(f"file *= *{_FILE_NAME}", re.I)
 
@@ -44,7 +45,8 @@ def open_feeder(master: Path, commands: Sequence[str] = ()) -> Iterator[Loaded]:
     loaded, master = Loaded(dss, {}), master.absolute()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         try:
-            with _contained(dss):
+            # Every context of the process shares these options.
+            with switched_off(dss.Basic.AllowChangeDir, dss.Basic.AllowEditor, dss.Basic.AllowDOScmd):
                 dss("set defaultbasefrequency=60")
                 _run_file(loaded, master, 0)
                 if not dss.Basic.NumCircuits():
@@ -55,14 +57,15 @@ def open_feeder(master: Path, commands: Sequence[str] = ()) -> Iterator[Loaded]:
                 dss.Basic.DataPath(scratch)
             yield loaded
         finally:
+            if dss.Basic.NumCircuits():
+                dss("set seasonrating=no")  # it would outlive the circuit
             dss.Basic.ClearAll()
             _spare_engines.append(dss)
 
 
 @contextmanager
-def _contained(dss: Engine) -> Iterator[None]:
-    """Every context of the process shares these switches, so the user's own settings are put back."""
-    switches = (dss.Basic.AllowChangeDir, dss.Basic.AllowEditor, dss.Basic.AllowDOScmd)
+def switched_off(*switches: Callable[..., Any]) -> Iterator[None]:
+    """Turn engine options off for a while, and put the user's own settings back."""
     before = [switch() for switch in switches]
     try:
         for switch in switches:
@@ -92,14 +95,14 @@ def _run_lines(loaded: Loaded, lines: list[tuple[str, str]], folder: Path, depth
     dss.Basic.DataPath(str(folder))
     for place, line in lines:
         parsed = _FIRST_WORD.match(line)
-        word, rest = (parsed[1].lower(), parsed[2] or "") if parsed else ("", "")
-        if word and any(name.startswith(word) for name in _OUTPUT_COMMANDS.split()):
+        word, rest = (_command(parsed[1].lower()), parsed[2] or "") if parsed else ("", "")
+        if word in _OUTPUT_COMMANDS:
             continue
-        included = word and ("redirect".startswith(word) or "compile".startswith(word))
+        included = word in ("redirect", "compile")
         if included and "@" not in rest and (named := re.match(f"(?:file *= *)?{_FILE_NAME}", rest, re.I)):
             path = _locate(folder, named[named.lastindex or 0], place)
             _run_file(loaded, path, depth + 1)
-            folder = path.parent if word[0] == "c" else folder
+            folder = path.parent if word == "compile" else folder
             dss.Basic.DataPath(str(folder))
             continue
         try:
@@ -114,6 +117,14 @@ def _run_lines(loaded: Loaded, lines: list[tuple[str, str]], folder: Path, depth
         for named in _DATA_FILE.finditer(line):
             if (path := folder / named[named.lastindex or 0].replace("\\", "/")).is_file():
                 loaded.files[path] = None
+
+
+@cache
+def _command(word: str) -> str:
+    """As OpenDSS reads it: the command of that name, or else the first that starts so."""
+    executive = opendssdirect.dss.Executive
+    names = [executive.Command(k + 1).lower() for k in range(executive.NumCommands())]
+    return word if word in names else next((name for name in names if name.startswith(word)), "")
 
 
 def _locate(folder: Path, name: str, place: str) -> Path:

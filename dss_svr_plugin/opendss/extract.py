@@ -15,7 +15,16 @@ from ..grid.regulator import Regulator
 from .engine import Engine, EngineError, names_of, read
 
 MAX_NODES = 200_000
-_FOREIGN_CLASSES = ("Isource", "VCCS", "UPFC", "IndMach012", "VSConverter", "GICLine", "GICsource")
+_FOREIGN_CLASSES = (
+    "Isource",
+    "VCCS",
+    "UPFC",
+    "IndMach012",
+    "VSConverter",
+    "GICLine",
+    "GICsource",
+    "GenDispatcher",
+)
 _WHOLE_MATRIX = 2
 
 
@@ -48,6 +57,7 @@ def read_feeder(dss: Engine) -> Feeder:
                 winding, tap = winding_taps[name]
                 element = replace(element, admittance=element.at_tap(winding, 1 / tap))
             elements.append(element)
+    elements += [reader.element(name) for name in names_of(dss, "Fault")]
     loads, neutrals = reader.loads()
     sources = names_of(dss, "Vsource")
     if not sources:
@@ -119,6 +129,9 @@ class _Reader:
 
     def _number(self, name: str) -> float:
         return float(self.dss.Properties.Value(name))
+
+    def _numbers(self, name: str) -> Floats:
+        return np.array(re.findall(r"[\d.eE+-]+", self.dss.Properties.Value(name)), dtype=float)
 
     def element(self, name: str) -> Element:
         self.dss.Circuit.SetActiveElement(name)
@@ -215,9 +228,13 @@ class _Reader:
             name = dss.CapControls.Capacitor().lower()
             dss.Capacitors.Name(name)
             buses = {bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames()}
-            if dss.CktElement.Enabled() and len(buses) == 1:
-                kvar = sum(map(float, re.findall(r"[\d.eE+-]+", dss.Properties.Value("kvar"))))
+            if dss.CktElement.Enabled() and len(buses) == 1 and self._numbers("cuf").all():
                 legs, rated_pu = self._legs(dss.Capacitors.kV(), dss.Capacitors.IsDelta())
+                # Each step is a capacitance in series with a filter's reactor, however it was specified.
+                microfarads, ohms, reactor_ohms = (self._numbers(key) for key in ("cuf", "r", "xl"))
+                reactance = reactor_ohms - 1e6 / (2 * math.pi * dss.Solution.Frequency() * microfarads)
+                siemens = (1 / (ohms + 1j * reactance)).imag.sum()
+                kvar = float(1e3 * len(legs) * siemens * (rated_pu * self.base_kv[legs[0][0]]) ** 2)
                 curves = (IMPEDANCE, IMPEDANCE)
                 devices[name] = Device(
                     f"capacitor.{name}", legs, rated_pu, curves, kvar, 2, kvar, (0.0, kvar), control

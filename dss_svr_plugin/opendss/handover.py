@@ -2,13 +2,21 @@
 
 import json
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from ..grid.arrays import Complexes, Floats
 from ..grid.freedom import Freedom
 from .engine import Engine, read, write
 from .extract import inverter_controls
+
+_MARK_KW = 1.7e-7  # added to a Generator's set-point, so that no value a user sets is taken for ours
+
+
+class _Reactive(NamedTuple):
+    """Which of "pf" and "kvar" sets a unit's reactive power, and to what."""
+
+    key: str
+    value: str
 
 
 class Handover:
@@ -19,92 +27,101 @@ class Handover:
         devices = freedom.topology.feeder.devices
         self._units = [devices[k].name for k in freedom.dispatchable.device]
         self._overrides: dict[tuple[str, str], tuple[str, str]] = {}  # the user's value, and ours
-        self._reactive: dict[str, tuple[str, str]] = {}  # the property that set a unit's kvar, and its value
-        self._sent_kvar: dict[str, float] = {}
+        self._users_reactive: dict[str, _Reactive] = {}
+        self._sent: dict[str, tuple[float, float]] = {}  # the kvar, and the pf that the unit then showed
         self._cap_kw: dict[str, float] = {}
+        self._identity = self._circuit_identity()
 
     def take(self) -> None:
-        dss = self._dss
-        for unit, own in zip(
-            self._freedom.topology.feeder.regulators, self._freedom.own_control, strict=True
-        ):
+        regulators = self._freedom.topology.feeder.regulators
+        for unit, own in zip(regulators, self._freedom.own_control, strict=True):
             if not own:
-                self._override(f"regcontrol.{unit.name}", "maxtapchange", 0)
-        for control, units in inverter_controls(dss).items():
+                self.override(f"regcontrol.{unit.name}", "maxtapchange", 0)
+        for control, units in inverter_controls(self._dss).items():
             kept = [unit for unit in units if unit not in self._units]
             if not kept:
-                self._override(control, "enabled", "No")
+                self.override(control, "enabled", "No")
             elif kept != units:
-                self._override(control, "derlist", f"[{', '.join(kept)}]")
+                self.override(control, "derlist", f"[{', '.join(kept)}]")
         for name in self._units:
-            dss.Circuit.SetActiveElement(name)
-            given = [key.lower() for key in json.loads(dss.Element.ToJSON()) if key.lower() in ("pf", "kvar")]
-            mode = given[-1] if given else "pf"
-            self._reactive[name] = (mode, read(dss, name, mode))
+            self._users_reactive[name] = self._reactive(name)
             # Outside these voltages OpenDSS would turn the unit into an impedance, and miss its set-point.
             for key, value in (("model", 1), ("vminpu", 0.5), ("vmaxpu", 1.5)):
-                self._override(name, key, value)
+                self.override(name, key, value)
+
+    def recompiled(self) -> bool:
+        """Whether the circuit is no longer the one that was taken over."""
+        return self._circuit_identity() != self._identity
 
     def give_back(self) -> None:
-        if self._dss.Basic.NumCircuits():
+        if not self.recompiled():
+            reactive = {name: self._reactive_to_restore(name) for name in self._sent}
             for element, key in reversed(list(self._overrides)):
                 self._restore(element, key)
-            for name in list(self._sent_kvar):
-                self._restore_reactive(name)
-        self._overrides.clear()
-        self._cap_kw.clear()
+            for name, setting in reactive.items():
+                write(self._dss, name, *setting)
+        for remembered in (self._overrides, self._sent, self._cap_kw):
+            remembered.clear()
 
     def free_generators(self) -> None:
         """Let dispatched Generators follow their own settings, so that a solve shows what is available."""
         for name in self._units:
-            if name.startswith("generator."):
+            if name.startswith("generator.") and self._sent.pop(name, None):
                 self._restore(name, "kw")
                 self._restore(name, "status")
-
-    def users_value(self, element: str, key: str) -> str:
-        overridden = self._overrides.get((element, key))
-        return overridden[0] if overridden else read(self._dss, element, key)
+                write(self._dss, name, *self._users_reactive[name])
 
     def dispatch(self, output_kva: Complexes, available_kw: Floats) -> None:
         dss = self._dss
         curtailed = output_kva.real < available_kw - 1e-6 * self._freedom.dispatchable.rating_kva
         for name, kva, cut in zip(self._units, output_kva.tolist(), curtailed, strict=True):
-            kind, _, short_name = name.partition(".")
-            if kind == "generator":
-                self._override(name, "status", "Fixed")
-                self._override(name, "kw", kva.real)
+            if name.startswith("generator."):
+                self.override(name, "status", "Fixed")
+                self.override(name, "kw", kva.real + _MARK_KW)
                 write(dss, name, "kvar", kva.imag)
-            else:
-                # Editing %Pmpp rebuilds the admittance matrix, so it is touched only to curtail.
-                cap_kw = kva.real if cut else math.inf
-                if cap_kw != self._cap_kw.get(name, math.inf):
-                    self._cap_kw[name] = cap_kw
-                    if cut:
-                        self._override(name, "%pmpp", 100 * cap_kw / float(read(dss, name, "pmpp")))
-                    else:
-                        self._restore(name, "%pmpp")
-                dss.PVsystems.Name(short_name)
-                dss.PVsystems.kvar(kva.imag)
-            self._sent_kvar[name] = kva.imag
+                self._sent[name] = (kva.imag, float(read(dss, name, "pf")))
+                continue
+            # Editing %Pmpp rebuilds the admittance matrix, so it is touched only to curtail.
+            cap_kw = kva.real if cut else math.inf
+            if cap_kw != self._cap_kw.get(name, math.inf):
+                self._cap_kw[name] = cap_kw
+                if cut:
+                    self.override(name, "%pmpp", 100 * cap_kw / float(read(dss, name, "pmpp")))
+                else:
+                    self._restore(name, "%pmpp")
+            dss.PVsystems.Name(name.partition(".")[2])
+            dss.PVsystems.kvar(kva.imag)
+            self._sent[name] = (kva.imag, dss.PVsystems.pf())
 
-    def _override(self, element: str, key: str, value: object) -> None:
-        original = self.users_value(element, key)
+    def override(self, element: str, key: str, value: object) -> None:
+        known = self._overrides.get((element, key))
+        original = known[0] if known else read(self._dss, element, key)
         write(self._dss, element, key, value)
         self._overrides[element, key] = (original, read(self._dss, element, key))
 
     def _restore(self, element: str, key: str) -> None:
         overridden = self._overrides.pop((element, key), None)
-        if overridden and self._exists(element) and read(self._dss, element, key) == overridden[1]:
+        if overridden and read(self._dss, element, key) == overridden[1]:
             write(self._dss, element, key, overridden[0])
 
-    def _restore_reactive(self, name: str) -> None:
-        sent_kvar = self._sent_kvar.pop(name)
-        # Setting a Generator's kW rescales its kvar, so there the user's own edit cannot be told from ours.
-        if self._exists(name) and (
-            name.startswith("generator.")
-            or np.isclose(float(read(self._dss, name, "kvar")), sent_kvar, rtol=1e-3, atol=1e-3)
-        ):
-            write(self._dss, name, *self._reactive[name])
+    def _reactive(self, name: str) -> _Reactive:
+        """The JSON form lists properties in the order in which they were set."""
+        self._dss.Circuit.SetActiveElement(name)
+        given = [key.lower() for key in json.loads(self._dss.Element.ToJSON())]
+        key = next((key for key in reversed(given) if key in ("pf", "kvar")), "pf")
+        return _Reactive(key, read(self._dss, name, key))
 
-    def _exists(self, element: str) -> bool:
-        return bool(self._dss.Circuit.SetActiveElement(element) >= 0)
+    def _reactive_to_restore(self, name: str) -> _Reactive:
+        """The user's setting from before, or the one that they have made since."""
+        dss, (sent_kvar, sent_pf) = self._dss, self._sent[name]
+        edited = not math.isclose(float(read(dss, name, "pf")), sent_pf, abs_tol=1e-9)
+        if name.startswith("pvsystem."):
+            # A PVSystem shows the kvar that it delivers, which its rating or a lack of sun may cut.
+            dss.PVsystems.Name(name.partition(".")[2])
+            edited = edited or abs(dss.PVsystems.kvar()) > abs(sent_kvar) + 1e-6
+        return self._reactive(name) if edited else self._users_reactive[name]
+
+    def _circuit_identity(self) -> str:
+        dss, source = self._dss, self._freedom.topology.feeder.sources[0].name
+        found = dss.Basic.NumCircuits() and dss.Circuit.SetActiveElement(source) >= 0
+        return str(dss.CktElement.GUID()) if found else ""
