@@ -49,6 +49,8 @@ def test_resume_notices_a_change_in_a_redirected_file(tmp_path):
         (simple(), {"feeder": {"commands": ["Nonsense here"]}}, r"feeder\.commands\.0"),
         (simple(), {"limits": {"ignore": ["sx*"]}}, r'"sx\*" matches no bus'),
         (simple(), {"dg": [{"elements": "PVSystem.*"}]}, "matches no PVSystem"),
+        (simple("MakePosSeq"), {}, "positive-sequence"),
+        (simple("Open Load.end 1 2"), {}, "open terminal"),
         (simple("New RegControl.again transformer=r winding=2"), {}, "second RegControl"),
     ],
 )

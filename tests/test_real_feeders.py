@@ -277,3 +277,38 @@ def test_dg_alone_holds_the_limits_where_there_is_no_regulator(tmp_path):
     assert (results.steps.status[0], results.steps.v_max_pu[0]) == ("ok", pytest.approx(1.01, abs=1e-4))
     assert results.steps.curtailed_kw[0] > 0
     assert results.taps.empty
+
+
+@pytest.mark.parametrize(
+    ("windings", "nodes"),
+    [
+        (["buses=[end s.1.2.0] phases=3 conns=[delta delta] kvs=[12.47 .24]"], {"s.1.2"}),
+        (
+            [
+                "buses=[end.1 s.1.0 s.0.2] phases=1 windings=3 kvs=[7.2 .12 .12] xht=2 xlt=1.4",
+                "buses=[end.2 s.2.3] phases=1 kvs=[7.2 .24]",
+            ],
+            {"s.1.2", "s.2.3", "s.3.1"},
+        ),
+    ],
+    ids=["corner-grounded", "high-leg"],
+)
+def test_a_delta_grounded_off_centre_is_judged_line_to_line(tmp_path, windings, nodes):
+    parts = [f"New Transformer.t{k} {spec} xhl=2" for k, spec in enumerate(windings)]
+    text = simple(*parts, "New Load.s bus1=s.1.2 phases=1 kv=.24 kw=10").replace(f"[{KV}]", f"[{KV} .24]")
+    results = study(tmp_path, text)
+    assert {node for node in results.voltages.node if node.startswith("s.")} == nodes
+    assert assert_optimal(results, text)
+
+
+def test_no_tap_is_moved_for_a_bus_with_the_wrong_base(tmp_path):
+    text = simple("New Transformer.t buses=[end s] kvs=[12.47 8.3] xhl=2")
+    results = study(tmp_path, text)
+    assert "Check its base" in warned(results)
+    assert results.steps.violations[0] == 3
+    assert taps_of(results).r[0] == taps_of(study(tmp_path, simple())).r[0]
+
+
+def test_an_opened_load_draws_nothing(tmp_path):
+    opened, absent = (study(tmp_path, simple(how)).steps for how in ("Open Load.end 1", "Disable Load.end"))
+    assert opened.import_kw[0] == pytest.approx(absent.import_kw[0])

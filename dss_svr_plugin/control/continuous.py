@@ -14,6 +14,7 @@ MILLI = 1e3  # the solvers see thousandths of a pu, and of the feeder's size
 _MARGIN_PU = 2e-5  # DG aims this far inside the limits, so that the model's error does not cross them
 _MOST_ROUNDS = 12
 _MOST_BRANCHINGS = 3
+_FEW_CONTROLS = 60
 
 
 def best_dispatch(stage: Stage, gang_taps: Array) -> tuple[Floats, Floats]:
@@ -35,6 +36,8 @@ def rules_out_whole_taps(stage: Stage, window: Window, fractional: Floats, merit
 
     A standing schedule is often part of a position from a limit, and this settles that quicker than HiGHS.
     """
+    if len(stage.origin) > _FEW_CONTROLS:
+        return False
     open_nodes = [(window, fractional)]
     for _ in range(_MOST_BRANCHINGS):
         node, x = open_nodes.pop()
@@ -99,6 +102,7 @@ def _solve_working(stage: Stage, start: Floats, window: Window | None) -> tuple[
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
+    settings.direct_solve_method = "qdldl" if len(free) <= _FEW_CONTROLS else "faer"  # the Hessian is dense
     matrix, bounds = np.vstack([a for a, _ in rows]), np.concatenate([b for _, b in rows])
     hessian = np.triu(x[gangs:].T @ stage.curvature_kw @ x[gangs:]) / unit_kw
     cones = [clarabel.NonnegativeConeT(len(bounds))]

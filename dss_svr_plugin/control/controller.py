@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from ..errors import Unrepresentable, warn
+from ..errors import Unrepresentable, some, warn
 from ..grid.arrays import Array, Floats, Ints
 from ..grid.freedom import Freedom, resolve
 from ..grid.notices import notices, require_voltage_bases
@@ -88,7 +88,9 @@ class Controller:
         resized = self._control.optimises and self._sizes.revise(
             self.plant.feeder, standing, not self._wear.started
         )
-        if resized or self.plant.switched_since_read():
+        if switched := self.plant.switched_since_read():
+            self.warn(f"At step {step}, protection or a switch control has operated on {some(switched)}.")
+        if resized or switched:
             self.refresh(rebuild=True)
             standing = self._observe(step, before, recorded_taps)
 
@@ -128,7 +130,7 @@ class Controller:
                 point = min(
                     point, repaired(allowed, self._wear, point, advice.setpoints), key=allowed.merit_kw
                 )
-        point = plant.return_to(point)
+        point = allowed.leave_at(point) if self._control.repair else plant.return_to(point)
         return point, self._with_bound(advisor, point, advice) if advisor and point.plausible else advice
 
     def _with_bound(self, advisor: Advisor, point: OperatingPoint, advice: Advice) -> Advice:
@@ -185,7 +187,7 @@ class Controller:
         old = known.plant.freedom if known and feeder.same_circuit(known.plant.feeder) else None
         topology = old.topology if old else analyse(feeder)
         require_voltage_bases(topology)
-        freedom = resolve(topology, taps, self._rules)
+        freedom = resolve(topology, taps, self._rules, strict=not self._wear.started)
         if known and old and np.array_equal(freedom.lowest, old.lowest):
             circuit = replace(known, plant=Plant(self._dss, old))
         else:

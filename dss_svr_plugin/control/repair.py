@@ -80,6 +80,15 @@ class Repair:
             best = self._descend(better)[0]
         return best
 
+    def leave_at(self, best: OperatingPoint) -> OperatingPoint:
+        """Put the circuit at `best`. Where a load model jumps it may land on another flow, so repair that."""
+        point, freedom = self.plant.return_to(best), self.goal.freedom
+        for _ in range(_PATIENCE):
+            if not freedom.holds(best) or (freedom.holds(point) and point.converged) or not point.plausible:
+                break
+            point = self.plant.return_to(self.improve(point))
+        return point
+
     def _descend(self, start: OperatingPoint) -> tuple[OperatingPoint, bool]:
         """Follow the local model in a trust region. Also say whether any tap move looked promising."""
         worthwhile_kw = _WORTHWHILE * self.goal.size_kw

@@ -74,6 +74,10 @@ class TapScheduler:
             raise InputError(
                 "TapScheduler: lookahead needs the coming profile. Use a scenario and run() for it."
             )
+        if not hasattr(dss, "Basic"):
+            raise InputError(
+                "TapScheduler: dss must be opendssdirect.dss, or a context from its NewContext()."
+            )
         self._dss = dss
         self._controller: Controller | None = None
         self._steps = 0

@@ -128,7 +128,7 @@ def _describe(
     regulated = [w.line for w in windings]
     closed = any(w.common in regulated for w in windings)
     if len(set(regulated)) < len(regulated) or (not closed and any(uses[n] > 1 for n in regulated)):
-        return unknown("units or lines run in parallel on one phase")
+        return unknown("they run in parallel on one phase; gang them if they must agree")
     if closed and not (spare and len(windings) == 3):
         return unknown("the units form a delta, but a unit's two windings share no conductor")
     commons = {w.common for w in windings if w.common != GROUND and feeder.conductor_of[w.common] <= 3}

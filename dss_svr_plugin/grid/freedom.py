@@ -1,9 +1,9 @@
 """What the scheduler may move and must respect: the user's rules, resolved against one feeder."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .topology import Topology
 
 LIMIT_SLACK_PU = 1e-4  # a node further than this outside the limits is a violation
 LOADING_SLACK = 1e-3  # likewise, as a share of the loading limit
+_Select = Callable[[str, Sequence[str], str, str], list[str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,30 +97,34 @@ class Freedom:
         return not self.violations(point) and not (point.loading_pct[self.loading_watched] > most_pct).any()
 
 
-def resolve(topology: Topology, taps: Ints, rules: Rules) -> Freedom:
-    """`taps` are the present positions, where a regulator stays if it is locked with no position given."""
+def resolve(topology: Topology, taps: Ints, rules: Rules, strict: bool = True) -> Freedom:
+    """`taps` are the present positions, where a regulator stays if it is locked with no position given.
+
+    Unless `strict`, a glob may match nothing: its elements may have left the circuit since it was first read.
+    """
+    select = partial(_select, strict)
     feeder, limits = topology.feeder, rules.limits
     buses = list(dict.fromkeys(feeder.bus_of))
-    ignored = {bus for glob in limits.ignore for bus in _select(glob, buses, "limits.ignore", "bus")}
+    ignored = {bus for glob in limits.ignore for bus in select(glob, buses, "limits.ignore", "bus")}
     watched = np.array([feeder.bus_of[node] not in ignored for node in topology.probes.plus], dtype=bool)
     rated = tuple(element.name for element in feeder.elements if element.rating_kva)
     key = "limits.ignore_loading"
-    exempt = {name for glob in limits.ignore_loading for name in _select(glob, rated, key, "rated element")}
+    exempt = {name for glob in limits.ignore_loading for name in select(glob, rated, key, "rated element")}
     loading_watched = np.array([name not in exempt for name in rated], dtype=bool)
-    ranges = _tap_ranges(topology, taps, rules.regulators, rules.control)
-    units = _dispatchable(topology, rules.dg, rules.control)
+    ranges = _tap_ranges(topology, taps, rules.regulators, rules.control, select)
+    units = _dispatchable(topology, rules.dg, rules.control, select)
     return Freedom(topology, limits, watched, rated, loading_watched, *ranges, units)
 
 
-def _select(glob: str, names: Sequence[str], key: str, what: str) -> list[str]:
-    if found := matching(glob, names):
+def _select(strict: bool, glob: str, names: Sequence[str], key: str, what: str) -> list[str]:
+    if (found := matching(glob, names)) or not strict:
         return found
     has = f"The feeder has {some(names)}" if names else "The feeder has none"
     raise InputError(f'{key}: "{glob}" matches no {what}. {has}; correct the name or remove the entry.')
 
 
 def _tap_ranges(
-    topology: Topology, taps: Ints, rules: Sequence[RegulatorRule], control: Control
+    topology: Topology, taps: Ints, rules: Sequence[RegulatorRule], control: Control, select: _Select
 ) -> tuple[Ints, Ints, Bools, tuple[tuple[int, ...], ...]]:
     units = topology.feeder.regulators
     names = [unit.name for unit in units]
@@ -127,7 +132,7 @@ def _tap_ranges(
     for number, rule in enumerate(rules):
         for glob in [rule.elements] if isinstance(rule.elements, str) else rule.elements:
             bare = glob.strip().lower().removeprefix("regcontrol.")
-            found = _select(bare, names, f"regulators[{number}].elements", "enabled RegControl")
+            found = select(bare, names, f"regulators[{number}].elements", "enabled RegControl")
             rule_of |= {names.index(name): number for name in found}
 
     highest = np.array([unit.max_tap for unit in units], dtype=np.int64)
@@ -157,13 +162,15 @@ def _tap_ranges(
     return lowest, highest, own_control, tuple(tuple(gang) for gang in gangs.values())
 
 
-def _dispatchable(topology: Topology, rules: Sequence[DgRule], control: Control) -> Dispatchable:
+def _dispatchable(
+    topology: Topology, rules: Sequence[DgRule], control: Control, select: _Select
+) -> Dispatchable:
     feeder = topology.feeder
     names = [feeder.devices[k].name for k in feeder.dg]
     rule_of = {
         name: rule
         for number, rule in enumerate(rules)
-        for name in _select(rule.elements, names, f"dg[{number}].elements", "PVSystem or Generator")
+        for name in select(rule.elements, names, f"dg[{number}].elements", "PVSystem or Generator")
     }
     chosen = [k for k, name in enumerate(names) if name in rule_of and topology.energised(feeder.dg[k])]
     chosen = [k for k in chosen if control.optimises and feeder.devices[feeder.dg[k]].rating_kva > 0]

@@ -45,9 +45,13 @@ def _voltages(topology: Topology) -> Iterator[str]:
     logged = {*buses[probes.plus], feeder.bus_of[feeder.sources[0].nodes[0, 0]]}
     if low := sorted(live - logged):
         yield f"Below {PHASE_PU} pu with no load, so not logged: bus {some(low)}. Check its base."
-    odd = np.abs(np.abs(probes.phasors(topology.no_load_volts)) - 1) > 0.2
-    if odd.any():
-        yield f"Over 20% from 1 pu with no load: node {some(np.array(probes.names)[odd])}. Check its base."
+    if topology.off_base.any():
+        yield (
+            f"Over 25% from 1 pu with no load: node {some(np.array(probes.names)[topology.off_base])}. "
+            "It counts as a violation, but no tap is moved for it. Check its base, or ignore its bus."
+        )
+    if odd := [unit.name for unit in feeder.regulators if not unit.reaches_ends]:
+        yield f"NumTaps is odd, so positions from the middle stop half a step short of each end: {some(odd)}."
 
 
 def _regulators(freedom: Freedom) -> Iterator[str]:
@@ -55,6 +59,10 @@ def _regulators(freedom: Freedom) -> Iterator[str]:
     feeder = topology.feeder
     for k, why in sorted(topology.idle.items()):
         yield f"Regulator {feeder.regulators[k].name} is {why}, and is held at position {freedom.lowest[k]}."
+    if frozen := [
+        feeder.regulators[k].name for gang in freedom.gangs for k in gang if feeder.regulators[k].frozen
+    ]:
+        yield f'Scheduled although its MaxTapChange is 0: {some(frozen)}. To hold it, set mode = "lock".'
     for bank in topology.banks:
         units = [feeder.element_named[feeder.regulators[k].transformer] for k in bank.regulators]
         drop_pu = max(feeder.size_kva / 3 / np.abs(unit.admittance).max() for unit in units)

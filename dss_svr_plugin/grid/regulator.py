@@ -19,6 +19,8 @@ class Regulator:
     middle_pu: float
     step_pu: float
     max_tap: int
+    reaches_ends: bool = True
+    frozen: bool = False  # the feeder keeps its own control from moving it
 
     @property
     def type_a(self) -> bool:

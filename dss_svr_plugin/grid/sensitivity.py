@@ -49,6 +49,7 @@ class Sensitivity:
 
     def __init__(self, freedom: Freedom, objective: str, drift_pu: float) -> None:
         self._freedom, self._drift_pu = freedom, drift_pu
+        self._steered = freedom.watched & ~freedom.topology.off_base
         feeder = self._feeder = freedom.topology.feeder
         size = self._size = len(feeder.nodes) + 1
         everything = feeder.sources + feeder.elements
@@ -73,7 +74,7 @@ class Sensitivity:
         self._loaded = np.array([first[e.name] + k for e in rated for k in range(e.phases)], dtype=np.int64)
         ratings_kva = np.array([e.rating_kva for e in rated for _ in range(e.phases)])
         self._most_kva = ratings_kva * (freedom.limits.max_loading_pct or 0) / 100
-        zone = freedom.topology.probes.zone[freedom.watched]
+        zone = freedom.topology.probes.zone[self._steered]
         groups = np.concatenate([2 * zone, 2 * zone + 1, -1 - self._nodes[self._loaded] % 3])
         self.group: Ints = np.unique(groups, return_inverse=True)[1].astype(np.int64)
 
@@ -93,7 +94,7 @@ class Sensitivity:
 
     def excess(self, point: OperatingPoint, reserve_pu: float = 0.0) -> Floats:
         """Above the upper limit, below the lower, and over the loading limit, which counts a tenth."""
-        limits, v_pu = self._freedom.limits, point.v_pu[self._freedom.watched]
+        limits, v_pu = self._freedom.limits, point.v_pu[self._steered]
         rows = [v_pu - (limits.v_max - reserve_pu), (limits.v_min + reserve_pu) - v_pu]
         if len(self._loaded):
             rows.append((np.abs(self._loaded_currents(point)) / self._most_kva - 1) * _LOADING_WEIGHT)
@@ -110,7 +111,7 @@ class Sensitivity:
         counted_kw = self._counted_legs * point.nominal_kva.real[legs.device] * slope[0]
         objective = d_losses + counted_kw @ _d_magnitude(across, response.legs)
         objective[len(freedom.gangs) :][: len(freedom.dispatchable)] -= self._counted_legs @ self._unit_share
-        d_v = _d_magnitude(freedom.topology.probes.phasors(volts)[freedom.watched], response.probes)
+        d_v = _d_magnitude(freedom.topology.probes.phasors(volts)[self._steered], response.probes)
         rows = [d_v, -d_v]
         if len(self._loaded):
             d_loading = _d_magnitude(self._loaded_currents(point), response.loaded)
@@ -174,7 +175,7 @@ class Sensitivity:
             volts,
             nominal_kva,
             winding_taps,
-            probes=freedom.topology.probes.phasors(d_volts)[freedom.watched],
+            probes=freedom.topology.probes.phasors(d_volts)[self._steered],
             legs=d_volts[legs.plus] - d_volts[legs.minus],
             loaded=d_loaded,
             losses=losses,

@@ -3,6 +3,8 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -42,6 +44,11 @@ class Topology:
     idle: dict[int, str]  # regulators that cannot act, and why
     probes: Probes
     three_phase: Ints  # (buses, 3): the probes of each three-phase bus
+
+    @cached_property
+    def off_base(self) -> Bools:
+        """By probe: so far from 1 pu with no load that its voltage base must be wrong."""
+        return np.asarray(np.abs(np.abs(self.probes.phasors(self.no_load_volts)) - 1) > 0.25)
 
     def floating(self, node: int) -> bool:
         return bool(self.section[node] != self.section[GROUND])
@@ -95,7 +102,7 @@ def _no_load_volts(feeder: Feeder, rows: Ints, columns: Ints, values: Complexes)
     columns = np.concatenate([columns, legs.plus, legs.minus, legs.minus, legs.plus]) % size
     values = np.concatenate([values, trace, trace, -trace, -trace])
     matrix = sparse.csc_array((values, (rows, columns)), shape=(size, size))[:-1, :-1]
-    matrix = matrix + sparse.diags_array(1e-13 * np.abs(matrix.diagonal()) + 1e-9)
+    matrix = matrix + sparse.diags_array(np.clip(1e-13 * np.abs(matrix.diagonal()), 1e-9, 1e-3))
     injected = np.zeros(size, dtype=complex)
     for source in feeder.sources:
         phases = source.nodes.shape[1]
@@ -117,10 +124,10 @@ def _probes(
     found: list[tuple[int, int]] = []
     three_phase = []
     for bus in dict.fromkeys(feeder.bus_of):
-        loose = [n for n in by_bus[bus] if section[n] != section[GROUND]][:3]
-        held = [(n, GROUND) for n in by_bus[bus] if section[n] == section[GROUND]]
-        ring = list(zip(loose, loose[1:] + loose[:1], strict=True))[: 3 if len(loose) == 3 else 1]
-        pairs = [(a, b) for a, b in held + ring if abs(volts[a] - volts[b]) > PHASE_PU]
+        loose = _ring([n for n in by_bus[bus] if section[n] != section[GROUND]])
+        grounded = [n for n in by_bus[bus] if section[n] == section[GROUND] and abs(volts[n]) > PHASE_PU]
+        held = _ring(grounded) if _grounded_off_centre(volts, grounded) else [(n, GROUND) for n in grounded]
+        pairs = [(a, b) for a, b in held + loose if abs(volts[a] - volts[b]) > PHASE_PU]
         if len(pairs) == 3:
             three_phase.append(range(len(found), len(found) + 3))
         found += pairs
@@ -134,6 +141,17 @@ def _probes(
     zone = np.unique(_between_banks(feeder, banks)[plus] * 6 + phase, return_inverse=True)[1]
     probes = Probes(names, plus, minus, scale, zone.astype(np.int64))
     return probes, np.array(three_phase, dtype=np.int64).reshape(-1, 3)
+
+
+def _ring(nodes: list[int]) -> list[tuple[int, int]]:
+    """The line-to-line pairs of two or three conductors."""
+    return list(pairwise(nodes[:3] + nodes[:1] * (len(nodes) > 2)))
+
+
+def _grounded_off_centre(volts: Complexes, nodes: list[int]) -> bool:
+    """A high-leg or corner-grounded delta, whose voltages to ground no one base suits."""
+    between = [abs(volts[a] - volts[b]) / math.sqrt(3) for a, b in _ring(nodes)]
+    return bool(between and np.abs(volts[nodes]).max() > 1.3 * max(between) and min(between) > 0.8)
 
 
 def _between_banks(feeder: Feeder, banks: tuple[Bank, ...]) -> Ints:

@@ -95,7 +95,7 @@ class Driver:
     def _attach_shapes(self, driven: set[str], which: str) -> list[str]:
         """Find what follows a shape of its own, and take the shapes off what a profile drives."""
         dss, key = self._dss, "daily" if which == "daily" else "yearly"
-        shaped, overridden = [], []
+        shaped, overridden, unused = [], [], []
         for name in (name for kind in _SHAPED for name in names_of(dss, kind)):
             for prefix in ("", "t") if name.startswith("pvsystem.") else ("",):
                 shape = read(dss, name, prefix + key)
@@ -105,6 +105,10 @@ class Driver:
                     overridden.append(name)
                 elif shape or name.startswith("storage."):
                     shaped.append(name)
+                elif not prefix and name not in driven and read(dss, name, "duty"):
+                    unused.append(name)
+        if unused:
+            self.notices.append(f"Its duty shape is not followed; give it as a profile: {some(unused)}.")
         if shaped and overridden:
             dss(f"new loadshape.{_FLAT_SHAPE} npts=1 interval=1 mult=[1]")
             for name in overridden:

@@ -55,6 +55,7 @@ def open_feeder(master: Path, commands: Sequence[str] = ()) -> Iterator[Loaded]:
                     lines = [(f"feeder.commands.{k}", line) for line in command.splitlines()]
                     _run_lines(loaded, lines, master.parent, 0)
                 dss.Basic.DataPath(scratch)
+            _disable_opened(dss)
             yield loaded
         finally:
             if dss.Basic.NumCircuits():
@@ -74,6 +75,16 @@ def switched_off(*switches: Callable[..., Any]) -> Iterator[None]:
     finally:
         for switch, value in zip(switches, before, strict=True):
             switch(value)
+
+
+def _disable_opened(dss: Engine) -> None:
+    """OpenDSS reports power for an opened load or DG unit, and serves it again after any edit."""
+    for name in (
+        name for kind in ("Load", "PVSystem", "Generator", "Storage") for name in names_of(dss, kind)
+    ):
+        dss.Circuit.SetActiveElement(name)
+        if all(dss.CktElement.IsOpen(1, k + 1) for k in range(dss.CktElement.NumPhases())):
+            dss.CktElement.Enabled(False)
 
 
 def _run_file(loaded: Loaded, path: Path, depth: int) -> None:

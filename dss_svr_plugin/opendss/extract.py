@@ -37,6 +37,9 @@ def read_feeder(dss: Engine) -> Feeder:
         raise InputError(f"OpenDSS cannot build the circuit: {error.args[-1]} Correct the feeder.") from None
     if dss.Circuit.NumNodes() > MAX_NODES:
         raise InputError(f"the circuit has over {MAX_NODES:,} nodes. Study one feeder at a time.")
+    dss("get cktmodel")
+    if dss.Text.Result().lower() != "multiphase":
+        raise InputError("the circuit is a positive-sequence model. Use the one from before MakePosSeq.")
     nodes = tuple(name.lower() for name in dss.Circuit.YNodeOrder())
     bus_kv = {}
     for k, bus in enumerate(dss.Circuit.AllBusNames()):
@@ -93,7 +96,7 @@ def _regulators(dss: Engine) -> tuple[tuple[Regulator, ...], dict[str, tuple[int
         name = full_name.partition(".")[2]
         dss.RegControls.Name(name)
         sensed, tapped = dss.RegControls.Winding(), dss.RegControls.TapWinding()
-        unit = dss.RegControls.Transformer().lower()
+        unit, frozen = dss.RegControls.Transformer().lower(), dss.RegControls.MaxTapChange() == 0
         if dss.Circuit.SetActiveElement(f"transformer.{unit}") < 0:
             raise InputError(
                 f"{full_name} controls {unit}, which is not a Transformer; an AutoTrans cannot be "
@@ -112,7 +115,18 @@ def _regulators(dss: Engine) -> tuple[tuple[Regulator, ...], dict[str, tuple[int
         winding_taps[transformer] = (tapped - 1, dss.Transformers.Tap())
         middle_pu, step_pu = (low + high) / 2, (high - low) / count
         regulators.append(
-            Regulator(name, transformer, phases, sensed - 1, tapped - 1, middle_pu, step_pu, count // 2)
+            Regulator(
+                name,
+                transformer,
+                phases,
+                sensed - 1,
+                tapped - 1,
+                middle_pu,
+                step_pu,
+                count // 2,
+                count % 2 == 0,
+                frozen,
+            )
         )
     return tuple(regulators), winding_taps
 
@@ -176,6 +190,12 @@ class _Reader:
     def _legs(self, kv: float, delta: bool) -> tuple[tuple[tuple[int, int], ...], float]:
         """The active element's legs and their rated voltage."""
         nodes, phases = self._nodes(), self.dss.CktElement.NumPhases()
+        capacitor = self.dss.CktElement.Name().lower().startswith("capacitor.")
+        if any(self.dss.CktElement.IsOpen(1, k + 1) for k in range(phases)) and not capacitor:
+            name = self.dss.CktElement.Name()
+            raise InputError(
+                f"{name} has an open terminal, which OpenDSS misreports. Use enabled=no instead."
+            )
         ends = nodes[0].tolist()
         if delta:
             legs = [(ends[k], ends[(k + 1) % len(ends)]) for k in range(phases)]

@@ -46,9 +46,9 @@ class Plant:
         self.handover.take()
         self.begin_step()
 
-    def switched_since_read(self) -> bool:
-        """Whether a switch control, fuse, recloser or relay has changed the circuit."""
-        return bool((self._contacts.are_open() != self._contacts_as_read).any())
+    def switched_since_read(self) -> list[str]:
+        """The elements that a switch control, fuse, recloser or relay has opened or closed."""
+        return self._contacts.changed_from(self._contacts_as_read)
 
     def present_taps(self) -> Ints:
         return self.feeder.positions(winding_taps(self.dss, self.feeder))

@@ -67,6 +67,12 @@ class Contacts:
             states.append(self._dss.CktElement.IsOpen(end, phase))
         return np.array(states, dtype=bool)
 
+    def changed_from(self, were_open: Bools) -> list[str]:
+        """The elements whose contacts have moved."""
+        return list(
+            dict.fromkeys(self._contacts[k][0].lower() for k in np.flatnonzero(self.are_open() != were_open))
+        )
+
     def set_open(self, wanted: Bools) -> None:
         for k in np.flatnonzero(wanted != self.are_open()) if self._contacts else ():
             name, end, phase = self._contacts[k]

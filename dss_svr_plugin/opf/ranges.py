@@ -91,7 +91,7 @@ def nominal_angle(first: np.ndarray, second: np.ndarray) -> Floats:
 
 def _level(nominal: np.ndarray) -> Floats:
     """1, but for the odd coordinate that is nowhere near 1 pu."""
-    return np.where(np.abs(np.abs(nominal) - 1) < 0.2, 1.0, np.abs(nominal))
+    return np.where(np.abs(np.abs(nominal) - 1) < 0.12, 1.0, np.abs(nominal))
 
 
 class Ranges:
