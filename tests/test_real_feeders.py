@@ -285,8 +285,8 @@ def test_dg_alone_holds_the_limits_where_there_is_no_regulator(tmp_path):
         (["buses=[end s.1.2.0] phases=3 conns=[delta delta] kvs=[12.47 .24]"], {"s.1.2"}),
         (
             [
-                "buses=[end.1 s.1.0 s.0.2] phases=1 windings=3 kvs=[7.2 .12 .12] xht=2 xlt=1.4",
-                "buses=[end.2 s.2.3] phases=1 kvs=[7.2 .24]",
+                "phases=1 windings=3 buses=[end.1 s.1.0 s.0.2] kvs=[7.2 .12 .12] xht=2 xlt=1.4",
+                "phases=1 buses=[end.2 s.2.3] kvs=[7.2 .24]",
             ],
             {"s.1.2", "s.2.3", "s.3.1"},
         ),
