@@ -9,7 +9,7 @@ import pytest
 from command_line import COMMAND, dss_svr
 from studying import audit, taps_of
 
-from dss_svr_plugin import InputError, Results, Scenario, run
+from dss_svr_plugin import InputError, Results, Scenario, StudyWarning, run
 
 QUICK = {"control.resolve": "when_needed", "control.gap_tolerance_pct": 5}
 
@@ -164,3 +164,11 @@ def test_a_run_killed_ten_times_passes_the_audit_with_the_same_taps(shared, tmp_
     assert audit(shared, file, out)["faults"] == []
     whole = run(Scenario.load(file, ["control.tap_cost_kwh=0.3"]), tmp_path / "whole")
     pd.testing.assert_frame_equal(taps_of(Results.open(out)), taps_of(whole))
+
+
+def test_a_long_run_mentions_when_needed_before_its_first_step(shared, tmp_path):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with pytest.warns(StudyWarning, match="when_needed"), pytest.raises(KeyboardInterrupt):
+        run(shared / "studies/ieee123_year.toml", tmp_path, progress=stop)

@@ -13,8 +13,8 @@ from ..results.writer import RunWriter
 from ..scenario import Scenario
 from .study import open_study
 
-_LONG_RUN_SECONDS = 600
-_SOLVE_SECONDS_PER_NODE = 1.2e-3  # roughly, from IEEE 13 to the 8500-node feeder
+_LONG_RUN_SECONDS = 300
+_SOLVE_SECONDS_PER_NODE = 1.5e-3  # roughly, from IEEE 13 to the 8500-node feeder
 
 
 def run(
@@ -51,7 +51,7 @@ def run(
                 writer.append(study.step(k), controller.checkpoint())
             if progress:
                 progress(total, total)
-            writer.finish(warnings=noted)
+            writer.finish(warnings=list(dict.fromkeys(noted + controller.warnings)))
     return Results.open(Path(out))
 
 
@@ -64,7 +64,7 @@ def _mention_when_needed(scenario: Scenario, steps: int, nodes: int) -> None:
         and seconds > _LONG_RUN_SECONDS
     ):
         warn(
-            f"Solving the SDP at each of {steps:,} steps may take {seconds / 3600:.1f} hours. "
+            f"Solving the SDP at each of {steps:,} steps may take {seconds / 60:,.0f} minutes. "
             'With control.resolve = "when_needed", most steps reuse an earlier solve and still have a bound.'
         )
 
