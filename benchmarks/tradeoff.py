@@ -34,10 +34,13 @@ if __name__ == "__main__":
             (curve,) = axes.plot(
                 *zip(*points, strict=True), marker="o", label=f"MBOPF, lookahead {lookahead}"
             )
-            for point, row in zip(points, rows[-len(points) :], strict=True):
-                offset = (4, 6) if lookahead == "0h" else (-8, -13)
+            offset = (4, 6) if lookahead == "0h" else (-8, -13)
+            for point in dict.fromkeys(points):
+                prices = [
+                    f"{row[1]:g}" for p, row in zip(points, rows[-len(points) :], strict=True) if p == point
+                ]
                 axes.annotate(
-                    f"{row[1]:g}", point, xytext=offset, textcoords="offset points", color=curve.get_color()
+                    ", ".join(prices), point, offset, textcoords="offset points", color=curve.get_color()
                 )
         own = judged(name, folder, method="regcontrol")[1]
         label = f"RegControl ({own['violating_steps']} violating steps)"
