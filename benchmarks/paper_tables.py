@@ -69,7 +69,7 @@ LARGE_BANKS = {
 }
 # The banks that become closed deltas, and the paper's phase separation.
 LARGE_VARIANTS = {"wye": ((), 5), "closed_delta": ((1, 2, 3, 4), 15), "mixed": ((2, 3), 15)}
-DG_SPACING = 20  # one unit stands for this many of the paper's, which has 0.001 pu at each three-phase bus
+DG_KVA = 0.001 * LARGE_BASE_KVA  # at each three-phase bus
 
 
 def small() -> None:
@@ -119,10 +119,10 @@ def dg() -> None:
         for bus in dss.Circuit.AllBusNames():
             dss.Circuit.SetActiveBus(bus)
             buses += [bus] if dss.Bus.NumNodes() == 3 and 7 < dss.Bus.kVBase() < 8 else []
-    kva = 0.001 * LARGE_BASE_KVA * DG_SPACING
+    rating = f"kw={DG_KVA} kva={DG_KVA}"
     units = [
-        f"New Generator.dg{k} bus1={bus} phases=3 kv=12.47 kw={kva} kva={kva} pf=1 vminpu=0.5 vmaxpu=1.5"
-        for k, bus in enumerate(buses[DG_SPACING // 2 :: DG_SPACING])
+        f"New Generator.dg{k} bus1={bus} phases=3 kv=12.47 {rating} pf=1 vminpu=0.5 vmaxpu=1.5"
+        for k, bus in enumerate(buses)
     ]
     rules = {"limits.v_min": 0.95, "limits.v_max": 1.05, "control.objective": "generation"}
     joint = _large_case("mixed", units).with_overrides(
@@ -135,7 +135,7 @@ def dg() -> None:
         ours = [solve.flow_objective_kw / LARGE_BASE_KVA, solve.paper_gap_pct, solve.v_min_pu, solve.v_max_pu]
         solves.append([method.upper(), *_beside([*ours, solve.seconds], figures)])
         steps.append([method.upper(), *_step_cells(_applied(scenario))])
-    title = f"Taps and {len(units)} DG units of {kva:g} kVA on the mixed 8500-node feeder"
+    title = f"Taps and {len(units)} DG units of {DG_KVA:g} kVA on the mixed 8500-node feeder"
     _table(title, ["Method", "c̆", "Gap %", "Min v", "Max v", "Time s"], solves)
     _table("The applied taps and dispatch, after repair", ["Method", *STEP_COLUMNS], steps)
 
@@ -258,7 +258,7 @@ def main() -> None:
     if not FEEDERS.is_dir():
         sys.exit(f"The public feeders are absent: this benchmark reads them from {FEEDERS}.")
     sys.stdout.reconfigure(encoding="utf-8")  # a Windows pipe has no λ
-    warnings.filterwarnings("ignore", "CGOPF assumes", StudyWarning)
+    warnings.filterwarnings("ignore", "CGOPF assumes|Repair moves", StudyWarning)
     try:
         for name in asked:
             sections[name]()

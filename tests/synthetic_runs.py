@@ -69,6 +69,7 @@ def write(out, steps, make=record, *, stop=None, warnings=(), **options):
     with writer(out, steps, **options) as log:
         for step in range(log.next_step, steps if stop is None else stop):
             log.append(make(step), checkpoint={"after": np.array(step)})
+        log.note(warnings)
         if stop is None:
-            log.finish(warnings)
+            log.finish()
     return out

@@ -225,6 +225,12 @@ def test_resume_starts_a_missing_run_and_leaves_a_complete_one_alone(tmp_path):
     assert {path: path.read_bytes() for path in out.rglob("*") if path.is_file()} == before
 
 
+def test_warnings_from_before_a_stop_are_kept(tmp_path):
+    assert Results.open(write(tmp_path, 4, stop=2, warnings=["early"])).metadata["warnings"] == ["early"]
+    write(tmp_path, 4, resume=True, warnings=["late"])
+    assert Results.open(tmp_path).metadata["warnings"] == ["early", "late"]
+
+
 def project(folder):
     (folder / "load.parquet").mkdir(parents=True, exist_ok=True)
     inputs = [folder / "Master.dss", folder / "load.parquet" / "0.parquet"]

@@ -22,7 +22,9 @@ def as_planned(
     if not point.plausible:
         return None
     point = allowed.holding_taps(point).improve(point)
-    return point if sacrificed or allowed.goal.freedom.holds(point) else allowed.improve(point)
+    if not (sacrificed or allowed.goal.freedom.holds(point)):
+        point = allowed.improve(point)
+    return point if point.converged else None
 
 
 def repaired(
@@ -43,4 +45,8 @@ def repaired(
             # The first step sets the taps that later ones are priced from, so it tries every start.
             if wear.started and point.converged and freedom.holds(point):
                 return point
-    return min(found, key=allowed.merit_kw)
+    best = min(found, key=allowed.merit_kw)
+    # A diverging flow can stop at voltages that look plausible, and no local model leads away from those.
+    if not best.converged and (rescued := allowed.rescue(best)).converged:
+        return min(best, allowed.improve(rescued), key=allowed.merit_kw)
+    return best

@@ -65,20 +65,31 @@ class Repair:
 
     def rescue(self, failed: OperatingPoint) -> OperatingPoint:
         """Look for any power flow at all; where there is none, leave the taps as they were."""
-        freedom = self.goal.freedom
+        freedom, cycling = self.goal.freedom, []
         idle_kva = np.zeros(len(freedom.dispatchable), dtype=complex)
         for taps in (failed.taps, 0 * failed.taps, freedom.highest // 2, freedom.highest):
-            if (point := self.attempt(Setpoints(taps, idle_kva), failed)).plausible:
+            if (point := self.attempt(Setpoints(taps, idle_kva), failed)).converged:
                 return point
-        return self.hold(replace(failed, drawn_kva=0 * failed.drawn_kva))
+            if point.plausible:
+                cycling.append(point)
+        return cycling[0] if cycling else self.hold(replace(failed, drawn_kva=0 * failed.drawn_kva))
 
     def improve(self, start: OperatingPoint) -> OperatingPoint:
         """The best point found from `start`, which must be plausible."""
-        best, tempted = self._descend(start)
+        best, tempted = self._descend(self._evened(start))
         tried: set[bytes] = set()
         while tempted and (better := self._better_neighbour(best, tried)):
             best = self._descend(better)[0]
-        return best
+        return min(best, start, key=self.merit_kw) if self.goal.sensitivity.pooled else best
+
+    def _evened(self, point: OperatingPoint) -> OperatingPoint:
+        """Share out each pool's output as the local model assumes."""
+        if not self.goal.sensitivity.pooled:
+            return point
+        pools = self.goal.sensitivity.units(point)
+        dispatch_kva = pools.by_unit(pools.nearest_allowed(pools.output_kva(point), point))
+        even = self.attempt(Setpoints(point.taps, dispatch_kva), point)
+        return even if even.plausible else point
 
     def leave_at(self, best: OperatingPoint) -> OperatingPoint:
         """Put the circuit at `best`. Where a load model jumps it may land on another flow, so repair that."""

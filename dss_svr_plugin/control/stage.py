@@ -37,11 +37,6 @@ class Goal:
     def excess(self, point: OperatingPoint) -> Floats:
         return self.sensitivity.excess(point, self.reserve_pu)
 
-    def controls(self, point: OperatingPoint) -> Floats:
-        """x = [gang positions, kW over rating, kvar over rating]"""
-        share = self.freedom.dispatchable.output_kva(point) / self.freedom.dispatchable.rating_kva
-        return np.concatenate([point.taps[self.freedom.leaders], share.real, share.imag])
-
     def violation_pu(self, excess: Floats) -> float:
         """The worst excess, plus a share of each group's, so that one hopeless node excuses no others."""
         over = np.flatnonzero(excess > NOISE_PU)
@@ -61,17 +56,21 @@ class Goal:
 
 
 class Stage:
-    """Solvers see only the limits in `working`, and `admit` adds those that their answer breaks."""
+    """The controls are x = [gang positions, kW over rating, kvar over rating].
+
+    Solvers see only the limits in `working`, and `admit` adds those that their answer breaks.
+    """
 
     def __init__(self, goal: Goal, point: OperatingPoint, dg_reach: float = 2.0) -> None:
         self.goal, self.point = goal, point
         slopes = goal.sensitivity.slopes(point)
-        freedom, units = goal.freedom, goal.freedom.dispatchable
-        self.gangs = len(freedom.gangs)
+        freedom, units = goal.freedom, slopes.units
+        self.gangs, self._units = len(freedom.gangs), units
         ratings_kva = np.tile(units.rating_kva, 2)
         scale = np.concatenate([np.ones(self.gangs), ratings_kva])
         output_kva = units.output_kva(point)
-        self.origin = goal.controls(point)
+        share = output_kva / units.rating_kva
+        self.origin: Floats = np.concatenate([point.taps[freedom.leaders], share.real, share.imag])
         self.excess, self._slopes, self._scale = goal.excess(point), slopes.excess, scale
         self.gradient_kw = slopes.objective * scale
         self.curvature_kw = slopes.curvature * np.outer(ratings_kva, ratings_kva)
@@ -103,7 +102,7 @@ class Stage:
     @cached_property
     def capability(self) -> tuple[Floats, Floats]:
         """rows·[kW, kvar] ≤ most: each power-factor cone, and chords of the kVA disk where it can bind."""
-        units = self.goal.freedom.dispatchable
+        units = self._units
         count = len(units)
         half_angle = np.arctan(units.kvar_per_kw)
         binding = np.flatnonzero(self.dg_highest[:count] > np.cos(half_angle))
@@ -161,5 +160,5 @@ class Stage:
     def setpoints(self, x: Array) -> Setpoints:
         freedom = self.goal.freedom
         kw, kvar = (x * self._scale)[self.gangs :].reshape(2, -1)
-        dispatch_kva = freedom.dispatchable.nearest_allowed(kw + 1j * kvar, self.point)
+        dispatch_kva = self._units.by_unit(self._units.nearest_allowed(kw + 1j * kvar, self.point))
         return Setpoints(freedom.spread(x[: self.gangs], self.point.taps), dispatch_kva)

@@ -31,13 +31,23 @@ class Dispatchable:
     curtail: Bools
 
     def __len__(self) -> int:
-        return len(self.device)
+        return len(self.rating_kva)
 
     def output_kva(self, point: OperatingPoint) -> Complexes:
         return -point.drawn_kva[self.device]
 
+    def available_kw(self, point: OperatingPoint) -> Floats:
+        return point.available_kw[self.dg]
+
+    def by_unit(self, output_kva: Complexes) -> Complexes:
+        """Only pools have anything to share out."""
+        return output_kva
+
+    def shares(self) -> Floats:
+        return np.ones(len(self))
+
     def kw_range(self, point: OperatingPoint) -> tuple[Floats, Floats]:
-        most = point.available_kw[self.dg]
+        most = self.available_kw(point)
         return np.where(self.curtail, 0.0, most), most
 
     def uncurtailed(self, output_kva: Complexes) -> Complexes:

@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError, some
 from .arrays import GROUND
 from .freedom import Freedom
+from .pools import pool_numbers
 from .topology import PHASE_PU, Topology
 
 _NOTABLE_DROP_PU = 2e-3  # across a bank at the feeder's whole load
@@ -79,6 +80,11 @@ def _controls(freedom: Freedom) -> Iterator[str]:
     taken = [d.name for k, d in enumerate(devices) if k in handed_over and (d.controlled_by or d.model != 1)]
     if taken:
         yield f"Dispatched at constant power, in place of its own control or model: {some(taken)}."
+    if (pools := len(np.unique(pool_numbers(freedom)))) < len(handed_over):
+        yield (
+            f"Repair moves the {len(handed_over):,} dispatched units in {pools} pools of neighbours, so it "
+            "may curtail more than it must. The bound treats each by itself, so gap_pct includes that."
+        )
     kept = [d.name for k, d in enumerate(devices) if k not in handed_over and d.controlled_by]
     if kept:
         yield f"The bound allows any state of these, which the feeder's own controls drive: {some(kept)}."

@@ -9,18 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import Array, Complexes, Floats, Ints
-from .freedom import LIMIT_SLACK_PU, LOADING_SLACK, Freedom
+from .freedom import LIMIT_SLACK_PU, LOADING_SLACK, Dispatchable, Freedom
 from .jacobian import Jacobian
+from .pools import pool_numbers, pooled
 from .state import OperatingPoint
 
 _LOADING_WEIGHT = LIMIT_SLACK_PU / LOADING_SLACK
-_SAVED = ("volts", "nominal_kva", "winding_taps")
+_SAVED = ("volts", "nominal_kva", "winding_taps", "shares")
 
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
     """Derivatives by the controls: each gang's position, then each unit's kW, then its kvar."""
 
+    units: Dispatchable  # or pools of them
     excess: Floats  # (limits, controls)
     objective: Floats
     curvature: Floats  # of the losses, by kW and kvar alone
@@ -33,6 +35,8 @@ class _Response:
     volts: Complexes
     nominal_kva: Complexes
     winding_taps: Floats
+    shares: Floats  # each unit's, of its pool
+    unit_legs: Floats  # (legs, controls): each leg's share of a unit's or a pool's output
     probes: Complexes
     legs: Complexes
     loaded: Complexes
@@ -82,7 +86,9 @@ class Sensitivity:
         self._legs_to_nodes = _summing(legs.plus % size, size) - _summing(legs.minus % size, size)
         leg_counts = np.bincount(legs.device, minlength=len(feeder.devices))
         units = freedom.dispatchable.device
-        self._unit_share = (legs.device[:, None] == units) / leg_counts[units]
+        self._unit_legs = sparse.csr_array((legs.device[:, None] == units) / leg_counts[units])
+        self._pool = pool_numbers(freedom)
+        self.pooled = bool(self._pool.max(initial=-1) + 1 < len(units))
         left_out = np.isin(legs.device, feeder.dg) & (objective == "generation")
         self._counted_legs = np.where(left_out | (objective == "losses"), 0.0, 1.0)
         self._load_legs = leg_counts * np.isin(np.arange(len(leg_counts)), feeder.loads)
@@ -100,23 +106,28 @@ class Sensitivity:
             rows.append((np.abs(self._loaded_currents(point)) / self._most_kva - 1) * _LOADING_WEIGHT)
         return np.concatenate(rows)
 
+    def units(self, point: OperatingPoint) -> Dispatchable:
+        units = self._freedom.dispatchable
+        return pooled(units, self._pool, point) if self.pooled else units
+
     def slopes(self, point: OperatingPoint) -> Slopes:
         freedom, legs, volts = self._freedom, self._feeder.legs, point.volts
-        response = self._response
-        if response is None or not self._near(response, point):
-            response = self._response = self._respond(volts, point.nominal_kva, point.winding_taps)
+        response, units = self._response, self.units(point)
+        shares = units.shares()
+        if response is None or not self._near(response, point, shares):
+            response = self._response = self._respond(volts, point.nominal_kva, point.winding_taps, shares)
         # What the network loses and the devices draw adds up to the import, which needs no source current.
         d_losses = ((self._scale(point.winding_taps) * volts[self._nodes]).conj() @ response.losses).real
         across, _, slope = legs.response(volts)
         counted_kw = self._counted_legs * point.nominal_kva.real[legs.device] * slope[0]
         objective = d_losses + counted_kw @ _d_magnitude(across, response.legs)
-        objective[len(freedom.gangs) :][: len(freedom.dispatchable)] -= self._counted_legs @ self._unit_share
+        objective[len(freedom.gangs) :][: len(units)] -= self._counted_legs @ response.unit_legs
         d_v = _d_magnitude(freedom.topology.probes.phasors(volts)[self._steered], response.probes)
         rows = [d_v, -d_v]
         if len(self._loaded):
             d_loading = _d_magnitude(self._loaded_currents(point), response.loaded)
             rows.append(d_loading * (_LOADING_WEIGHT / self._most_kva)[:, None])
-        return Slopes(np.vstack(rows), objective, response.curvature)
+        return Slopes(units, np.vstack(rows), objective, response.curvature)
 
     def checkpoint(self) -> dict[str, Array]:
         response = self._response
@@ -126,12 +137,13 @@ class Sensitivity:
         if len(saved.get("response_volts", ())) == self._size:
             self._response = self._respond(*(saved[f"response_{name}"] for name in _SAVED))
 
-    def _near(self, response: _Response, point: OperatingPoint) -> bool:
+    def _near(self, response: _Response, point: OperatingPoint, shares: Floats) -> bool:
         load_change_kva = np.abs(point.nominal_kva - response.nominal_kva) @ self._load_legs
         return bool(
             np.array_equal(point.winding_taps, response.winding_taps)
             and np.abs(point.volts - response.volts).max() < self._drift_pu
             and load_change_kva <= 15 * self._drift_pu * (np.abs(point.nominal_kva) @ self._load_legs)
+            and np.abs(shares - response.shares).max(initial=0) < self._drift_pu
         )
 
     def _scale(self, winding_taps: Floats) -> Floats:
@@ -141,7 +153,9 @@ class Sensitivity:
         scale = self._scale(point.winding_taps)
         return np.asarray((scale * (self._blocks @ (scale * point.volts[self._nodes])))[self._loaded])
 
-    def _respond(self, volts: Complexes, nominal_kva: Complexes, winding_taps: Floats) -> _Response:
+    def _respond(
+        self, volts: Complexes, nominal_kva: Complexes, winding_taps: Floats, shares: Floats
+    ) -> _Response:
         freedom, legs, gangs = self._freedom, self._feeder.legs, len(self._freedom.gangs)
         scale, at_terminals = self._scale(winding_taps)[:, None], volts[self._nodes, None]
         d_scale = self._tapped @ ((-self._steps_pu / winding_taps**2)[:, None] * freedom.membership)
@@ -154,7 +168,8 @@ class Sensitivity:
         nominal, magnitude = nominal_kva[legs.device], np.abs(across)
         power = nominal.real * value[0] + 1j * nominal.imag * value[1]
         d_power = nominal.real * slope[0] + 1j * nominal.imag * slope[1]
-        by_kw = self._legs_to_nodes @ (-self._unit_share / across.conj()[:, None])
+        unit_legs = self._unit_legs @ (shares[:, None] * (self._pool[:, None] == np.unique(self._pool)))
+        by_kw = self._legs_to_nodes @ (-unit_legs / across.conj()[:, None])
         d_volts = self._jacobian.solve(
             self._entries.data * scale[self._entries.row, 0] * scale[self._entries.col, 0],
             direct=d_power.conj() / (2 * magnitude),
@@ -175,6 +190,8 @@ class Sensitivity:
             volts,
             nominal_kva,
             winding_taps,
+            shares,
+            unit_legs,
             probes=freedom.topology.probes.phasors(d_volts)[self._steered],
             legs=d_volts[legs.plus] - d_volts[legs.minus],
             loaded=d_loaded,

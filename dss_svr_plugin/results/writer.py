@@ -112,13 +112,21 @@ class RunWriter:
         if pending.rows >= _PART_ROWS or len(pending.entries) >= _PART_STEPS or monotonic() >= self._due:
             self._flush()
 
-    def finish(self, warnings: Iterable[str] = ()) -> None:
+    def note(self, warnings: Iterable[str]) -> None:
+        """Store any new warnings at once, as a resumed run does not repeat those of its finished steps."""
+        known = list(dict.fromkeys([*self._metadata["warnings"], *warnings]))
+        if known != self._metadata["warnings"] and not self._metadata["complete"]:
+            self._metadata["warnings"] = known
+            with self._explaining_failure():
+                self._folder.write_metadata(self._metadata)
+
+    def finish(self) -> None:
         """Mark the run complete, once every planned step has been appended."""
         if self.next_step != len(self._times):
             raise RuntimeError(f"{self.next_step} of {len(self._times)} steps were logged")
         self._flush()
         if not self._metadata["complete"]:
-            self._metadata |= {"complete": True, "warnings": list(dict.fromkeys(warnings))}
+            self._metadata["complete"] = True
             with self._explaining_failure():
                 self._folder.write_metadata(self._metadata)
                 self._folder.remove_checkpoints()

@@ -48,10 +48,12 @@ def run(
             for k in range(writer.next_step, total):
                 if progress:
                     progress(k, total)
-                writer.append(study.step(k), controller.checkpoint())
+                record = study.step(k)
+                writer.note(noted + controller.warnings)
+                writer.append(record, controller.checkpoint())
             if progress:
                 progress(total, total)
-            writer.finish(warnings=list(dict.fromkeys(noted + controller.warnings)))
+            writer.finish()
     return Results.open(Path(out))
 
 

@@ -1,0 +1,96 @@
+"""More DG units than repair moves one by one."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from circuits import KV, KV_LN, Judge, bank, feeder, line, load
+from studying import scenario_of, study, taps_of, warned
+
+from dss_svr_plugin import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::dss_svr_plugin.StudyWarning")
+BUSES = ["r", "b1", "b2", "b3", "b4"]
+NODES = [f"{bus}.{phase}" for bus in BUSES[1:] for phase in (1, 2, 3)]
+LIMITS = {"v_min": 0.98, "v_max": 1.02}
+
+
+def street(*units):
+    spans = [line(a, b, 8) + "\n" + load(b, b, 150, 2) for a, b in pairwise(BUSES)]
+    return feeder(line("src", "a", 1), bank("ganged", "a", "r"), *spans, *units)
+
+
+def roof(name, node, kw, kva):
+    return f"New PVSystem.{name} bus1={node} phases=1 kv={KV_LN} pmpp={kw} kva={kva} %cutin=0 %cutout=0"
+
+
+def test_many_small_units_do_as_well_as_the_few_large_ones_that_they_add_up_to(tmp_path):
+    def split(parts):
+        units = [
+            roof(f"p{k}_{j}", node, 900 / parts, 950 / parts)
+            for k, node in enumerate(NODES)
+            for j in range(parts)
+        ]
+        return study(
+            tmp_path, street(*units), {"PVSystem.*": [0.2, 1]}, limits=LIMITS, dg=[{"elements": "*"}]
+        )
+
+    few, many = split(1), split(15)
+    assert "180 dispatched units" in warned(many)
+    assert "pools" not in warned(few)
+    assert few.steps.curtailed_kw[1] > 100
+    assert (many.steps.status == "ok").all()
+    assert list(many.steps.import_kw) == pytest.approx(list(few.steps.import_kw), rel=1e-3)
+
+
+def unlike_units():
+    """Roofs of all sizes facing two ways, a few that may not be curtailed, and one large generator."""
+    random, kva = np.random.default_rng(0), {}
+    units = [f"New Generator.large bus1=b2 kv={KV} kw=900 pf=1 kva=1000"]
+    for k in range(130):
+        name, kw = f"{'east' if k % 2 else 'west'}{k}", random.uniform(20, 140)
+        kva[f"pvsystem.{name}"] = kw * random.uniform(0.9, 1.2)
+        units.append(roof(name, random.choice(NODES), kw, kva[f"pvsystem.{name}"]))
+    profiles = {"PVSystem.east*": [0, 0.9, 1, 0.3], "PVSystem.west*": [0, 0, 1, 0.9]}
+    rules = [{"elements": "*"}, {"elements": "PVSystem.east1?", "curtail": False, "min_power_factor": 0.98}]
+    return street(*units), profiles, rules, kva | {"generator.large": 1000}
+
+
+@pytest.mark.parametrize("control", [{}, {"lookahead": "2h"}])
+def test_every_member_keeps_its_own_limits_and_the_voltages_hold_in_opendss(tmp_path, control):
+    text, profiles, rules, kva = unlike_units()
+    results = study(tmp_path, text, profiles, limits=LIMITS, dg=rules, control=control)
+    rows = results.dispatch
+    firm = rows.element.str.fullmatch(r"pvsystem\.east1.")
+    slope = np.where(firm, math.tan(math.acos(0.98)), math.tan(math.acos(0.9)))
+    assert rows.p_kw.between(-0.01, rows.available_kw + 0.01).all()
+    assert (rows.q_kvar.abs() <= slope * rows.p_kw + 0.01).all()
+    assert (np.hypot(rows.p_kw, rows.q_kvar) <= rows.element.map(kva) + 0.01).all()
+    assert list(rows.p_kw[firm]) == pytest.approx(list(rows.available_kw[firm]), abs=0.01)
+    assert results.steps.curtailed_kw.max() > 100
+    assert (results.steps.bound_kw <= results.steps.objective_kw).all()
+
+    judge = Judge(text)
+    for step, taps in taps_of(results).iterrows():
+        for row in rows[rows.step == step].itertuples():
+            output = "kw" if row.element == "generator.large" else "irradiance=1 pmpp"
+            judge.dss(f"Edit {row.element} {output}={max(row.p_kw, 1e-9)} kvar={row.q_kvar}")
+        assert judge.solve(taps.to_dict()) == pytest.approx(results.steps.import_kw[step], abs=0.5)
+        assert np.abs(judge.v_pu(NODES) - 1).max() <= 0.0201
+
+
+def test_a_resumed_run_gives_the_same_dispatch(tmp_path):
+    text, profiles, rules, _ = unlike_units()
+    scenario = scenario_of(tmp_path, text, profiles, limits=LIMITS, dg=rules)
+
+    def interrupt(done, _):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(scenario, tmp_path / "pieces", progress=interrupt)
+    pieces, whole = run(scenario, tmp_path / "pieces", resume=True), run(scenario, tmp_path / "whole")
+    pd.testing.assert_frame_equal(pieces.tap_operations, whole.tap_operations)
+    pd.testing.assert_frame_equal(pieces.dispatch, whole.dispatch, atol=0.05)
