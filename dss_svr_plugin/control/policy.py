@@ -46,7 +46,10 @@ def repaired(
             if wear.started and point.converged and freedom.holds(point):
                 return point
     best = min(found, key=allowed.merit_kw)
-    # A diverging flow can stop at voltages that look plausible, and no local model leads away from those.
-    if not best.converged and (rescued := allowed.rescue(best)).converged:
+    # A diverging flow can stop at voltages that look plausible, and too much DG can settle far from any
+    # good flow. No local model leads away from those, so come at them from the other side.
+    curtailable = freedom.dispatchable.curtail.any() and freedom.dispatchable.available_kw(best).any()
+    lost = not best.converged or (curtailable and not freedom.holds(best))
+    if lost and (rescued := allowed.rescue(best)).converged:
         return min(best, allowed.improve(rescued), key=allowed.merit_kw)
     return best

@@ -12,6 +12,7 @@ from ..grid.state import OperatingPoint, Setpoints
 from ..opendss.plant import Plant
 from .continuous import best_dispatch, best_fractional_taps, rules_out_whole_taps
 from .integer import Span, best_taps
+from .reach import Reach
 from .stage import NOISE_PU, Goal, Stage
 from .wear import Window
 
@@ -19,8 +20,7 @@ _MOST_TRIALS = 40
 _PATIENCE = 3  # trials that may be worse than the best, as a move's error is corrected from where it lands
 _WORTHWHILE = 2e-5  # of the feeder's size: a smaller predicted gain is not pursued
 _NEAR_PU = 0.015  # limits this close may bind after a move of a position or two
-_FIRST_REACH = 4  # positions; the model's error grows with the square of a move
-_DOUBT_PU = 2e-4  # its error after a move of one
+_DOUBT_PU = 2e-4  # the model's error after a move of one position
 _DOUBT_SHARE = 3e-4  # and its error in the objective, as a share of the feeder's size
 _FEW_GANGS = 3
 
@@ -105,38 +105,30 @@ class Repair:
         worthwhile_kw = _WORTHWHILE * self.goal.size_kw
         best = current = start
         best_kw, misses, tempted = self.merit_kw(start), 0, False
-        tap_reach, dg_reach = _FIRST_REACH, 2.0
+        reach = Reach()
         for _ in range(_MOST_TRIALS):
-            stage = Stage(self.goal, current, dg_reach)
-            move = self._best_move(stage, self.window.around(stage.origin[: stage.gangs], tap_reach))
+            stage = Stage(self.goal, current, reach.dg)
+            move = self._best_move(stage, self.window.around(stage.origin[: stage.gangs], reach.taps))
             tempted |= move.tempted
             if move.hoped_kw > best_kw - worthwhile_kw:
-                if current is best:
+                if current is best or not reach.retreat(exhausted=False):
                     break
-                current, misses, tap_reach = best, 0, tap_reach // 2
+                current, misses = best, 0
                 continue
             distance = np.abs(move.x - stage.origin)
-            taps_moved, dg_moved = (
-                int(distance[: stage.gangs].max(initial=0)),
-                distance[stage.gangs :].max(initial=0),
-            )
+            reach.note(distance[: stage.gangs], distance[stage.gangs :], from_best=current is best)
             current = self.plant.attempt(stage.setpoints(move.x))
             if (current_kw := self.merit_kw(current)) < best_kw:
                 best, best_kw, misses = current, current_kw, 0
-                if abs(current_kw - move.hoped_kw) < worthwhile_kw:
-                    if not taps_moved:
-                        break  # the model held, so asking it again would give this point
-                    tap_reach = max(tap_reach, 2 * taps_moved)
-                continue
-            # A miss is usually the model's error, which a shorter move from where it landed corrects.
-            misses += 1
-            if taps_moved:
-                tap_reach = max(taps_moved // 2, 1)
-            if misses >= _PATIENCE or not current.plausible:
-                if not taps_moved and dg_moved < 1e-4:
+                if not reach.succeed(as_predicted=abs(current_kw - move.hoped_kw) < worthwhile_kw):
                     break
-                current, misses, tap_reach = best, 0, taps_moved // 2
-                dg_reach = dg_reach if taps_moved else dg_moved / 2
+                continue
+            misses += 1
+            reach.miss()
+            if misses >= _PATIENCE or not current.plausible:
+                if not reach.retreat(exhausted=True):
+                    break
+                current, misses = best, 0
         return (best if np.isfinite(best_kw) else self.hold(start)), tempted
 
     def _best_move(self, stage: Stage, window: Window) -> _Move:

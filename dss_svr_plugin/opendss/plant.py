@@ -64,6 +64,7 @@ class Plant:
         self._start_taps_pu = winding_taps(self.dss, self.feeder)
         self._start_steps = steps_closed(self.dss, self.feeder)
         self._start_contacts = self._contacts.are_open()
+        self._has_diverged = False
 
     def observe(self, taps: Ints) -> OperatingPoint:
         """Solve with the standing dispatch under new conditions, and learn what DG is available."""
@@ -76,6 +77,10 @@ class Plant:
     def attempt(self, setpoints: Setpoints) -> OperatingPoint:
         self._reset(setpoints.taps)
         self.handover.dispatch(setpoints.dispatch_kva, self._available_kw[self.freedom.dispatchable.dg])
+        # Near the end of its reach OpenDSS converges only from close by, which a replay could not repeat.
+        self._has_diverged |= self.latest is not None and not self.latest.plausible
+        if self._has_diverged:
+            self.dss.YMatrix.SolutionInitialized(False)
         self.latest = self._measure(*self._solve())
         return self.latest
 
