@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..grid.arrays import Floats
 
 _FIRST_TAPS = 4  # positions; the model's error grows with the square of a move
-_WHOLE_DG = 2.0  # ratings, which is no limit at all
+WHOLE_DG = 2.0  # ratings, which is no limit at all
 _LEAST_DG = 5e-5
 
 
@@ -16,14 +16,14 @@ class _Trial(NamedTuple):
 
     @property
     def held_back(self) -> bool:
-        return self.dg_reach < _WHOLE_DG and self.dg > 0.9 * self.dg_reach
+        return self.dg_reach < WHOLE_DG and self.dg > 0.9 * self.dg_reach
 
 
 class Reach:
     """Trials come in chains: a move from the best point, then corrections from where each one lands."""
 
     def __init__(self) -> None:
-        self.taps, self.dg = _FIRST_TAPS, _WHOLE_DG
+        self.taps, self.dg = _FIRST_TAPS, WHOLE_DG
         self._first = self._last = _Trial(0, 0.0, self.dg)
 
     def note(self, tap_moves: Floats, dg_moves: Floats, from_best: bool) -> None:

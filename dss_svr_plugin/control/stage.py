@@ -9,6 +9,7 @@ from ..grid.arrays import Array, Bools, Floats, Ints
 from ..grid.freedom import Freedom
 from ..grid.sensitivity import Sensitivity
 from ..grid.state import OperatingPoint, Setpoints
+from .reach import WHOLE_DG
 
 NOISE_PU = 1e-6  # an excess below this is the power flow's own error
 GROUP_SHARE = 0.1  # the weight of each group's worst excess, beside the worst of all
@@ -61,7 +62,7 @@ class Stage:
     Solvers see only the limits in `working`, and `admit` adds those that their answer breaks.
     """
 
-    def __init__(self, goal: Goal, point: OperatingPoint, dg_reach: float = 2.0) -> None:
+    def __init__(self, goal: Goal, point: OperatingPoint, dg_reach: float = WHOLE_DG) -> None:
         self.goal, self.point = goal, point
         slopes = goal.sensitivity.slopes(point)
         freedom, units = goal.freedom, slopes.units
