@@ -66,14 +66,60 @@ def test_no_healthy_node_is_given_up_for_a_hopeless_one(tmp_path, kw, control):
     assert "limits.ignore" in warned(results)
 
 
+def severity(v_pu):
+    """As the manual defines it."""
+    sides = (v_pu - 1.05, 0.95 - v_pu)
+    return sum(np.linalg.norm(excess[excess > 1e-4] + 0.02) for excess in sides)
+
+
 @pytest.mark.parametrize("seed", range(8))
-def test_the_fewest_nodes_end_outside_the_limits(tmp_path, seed):
+def test_the_violation_is_the_least_severe_of_all_taps(tmp_path, seed):
     rng = np.random.default_rng(seed)
     nodes = [f"{bus}.{k}" for bus in ("r", "mid", "end") for k in (1, 2, 3)]
     text = serving(*zip(rng.choice(nodes, 25), rng.uniform(5, 45, 25), strict=True))
     results = study(tmp_path, text)
     flows = Judge(text).flows(list(results.voltages.node))
-    assert 0 < results.steps.violations[0] == min((np.abs(v_pu - 1) > 0.0501).sum() for *_, v_pu in flows)
+    assert 0 < severity(results.voltages.v_pu.to_numpy()) < 1.002 * min(severity(v_pu) for *_, v_pu in flows)
+
+
+def rural(roadside_buses, kw, kind="ganged", more=""):
+    """A village that no tap can hold, behind roadside buses that a lower tap would just save."""
+    road = [line(f"road{k}", f"road{k + 1}", 0.01) for k in range(roadside_buses)]
+    return feeder(
+        line("src", "road0", 9),
+        *road,
+        bank(kind, f"road{roadside_buses}", "out", **FINE),
+        line("out", "village", 40),
+        load("village", "village", kw, 2),
+        more,
+    )
+
+
+@pytest.mark.parametrize("kind", ["ganged", "wye", "open delta"])
+@pytest.mark.parametrize("roadside_buses", [2, 20])
+def test_a_sag_is_not_deepened_to_save_nodes_that_only_just_fail(tmp_path, roadside_buses, kind):
+    text = rural(roadside_buses, 3300, kind)
+    own, scheduled = (study(tmp_path, text, control={"method": m}).steps for m in ("regcontrol", "mbopf"))
+    assert own.v_min_pu[0] < 0.92
+    assert scheduled.v_min_pu[0] > own.v_min_pu[0] - 0.007
+    assert scheduled.v_max_pu[0] < 1.0501
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_schedule_is_plainly_worse_than_the_feeders_own_controls(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    pv = f"New PVSystem.pv bus1=road0 kv={KV} pmpp=9000 kva=9000 irradiance={rng.choice([0, 1])}"
+    kind, buses = rng.choice(["ganged", "wye", "open delta", "closed delta"]), rng.integers(1, 12)
+    text = rural(buses, rng.uniform(2500, 5000), kind, pv).replace(
+        "pu=1.0 ", f"pu={rng.uniform(0.98, 1.05)} "
+    )
+    own, scheduled = (
+        study(tmp_path, text, {"Load.*": [0.6, 1, 1.2, 0.8]}, control={"method": method}).voltages
+        for method in ("regcontrol", "mbopf")
+    )
+    own, scheduled = (table.groupby("step").v_pu.agg(severity) for table in (own, scheduled))
+    assert own.max() > 0
+    assert (scheduled <= 1.03 * own + 1e-3).all()
 
 
 def test_a_node_is_held_again_as_soon_as_it_can_be(tmp_path):

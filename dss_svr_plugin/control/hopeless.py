@@ -34,7 +34,7 @@ class Hopeless:
         if nodes := [f"{names[k]} ({point.v_pu[k]:.4f} pu)" for k in fresh if k < len(point.v_pu)]:
             self._warn(
                 f"At step {step}, no schedule was found that holds node {some(nodes)} within its limits "
-                "and gives up no others. Such steps are violations. Reinforce the feeder there, give the bus "
+                "and does no more harm. Such steps are violations. Reinforce the feeder there, give the bus "
                 "a [[limits.zones]] entry, or add it to limits.ignore."
             )
         if elements := [names[k] for k in fresh if k >= len(point.v_pu)]:

@@ -13,10 +13,21 @@ from .state import OperatingPoint
 
 LIMIT_SLACK_PU = 1e-4  # a node further than this outside its limits is a violation
 LOADING_WEIGHT = 0.1  # an overload of 1% of the loading limit ranks as 0.001 pu
+NODE_CHARGE_PU = 0.02  # added to each node's excess in `severity_pu`, so that none is given up for a trifle
 
 
 def breaks(excess_pu: Floats) -> Bools:
     return ~(excess_pu <= LIMIT_SLACK_PU)
+
+
+def severity_pu(excess_pu: Floats, kind: Ints) -> Floats:
+    """How bad the violations along the last axis are, where `kind` parts sags from swells and overloads.
+
+    Within a kind the squares add up, so a deep sag is not deepened to lift many shallow ones. Across kinds
+    their roots add up, so that however deep a sag is, easing it does not excuse a swell elsewhere.
+    """
+    squares = np.where(breaks(excess_pu), (excess_pu + NODE_CHARGE_PU) ** 2, 0.0)
+    return np.asarray(np.sqrt(squares @ (kind[:, None] == np.unique(kind))).sum(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,6 +98,7 @@ class Sensitivity:
         zone = scope.topology.probes.zone[self._steered]
         groups = np.concatenate([2 * zone, 2 * zone + 1, -1 - self._nodes[self._loaded] % 3])
         self.group: Ints = np.unique(groups, return_inverse=True)[1].astype(np.int64)
+        self.kind: Ints = np.repeat(np.arange(3), [len(zone), len(zone), len(self._loaded)])
         self._by_group = np.argsort(self.group, kind="stable")
         self._ordered_group = self.group[self._by_group]
         self._group_starts = np.unique(self._ordered_group, return_index=True)[1]

@@ -1,9 +1,9 @@
-"""Where the limits cannot all be held: which to concede, so that the fewest nodes end outside them."""
+"""Where the limits cannot all be held: which to concede, so that the violation is the least severe."""
 
 import numpy as np
 
 from ...grid.arrays import Bools, Ints
-from ...grid.limits import breaks
+from ...grid.limits import LIMIT_SLACK_PU, NODE_CHARGE_PU, breaks, severity_pu
 from .controls import Controls, PositionRange
 from .integer import add_dispatch
 from .linear_model import MILLI, LinearModel
@@ -17,8 +17,8 @@ _WHOLE_RANGE_PU = 0.3  # more than the controls can move a voltage
 _DOUBT_PU = 0.005  # the model's error over the whole range of the taps
 _NODES_PER_OPERATION = 1e-3  # breaks ties towards the present positions
 _GAP_NODES = 0.5
-_MOST_POSITIONS = 4
-_MOST_COUNTED = 4_000_000  # moves times rows
+_STRIDES = (1, 2, 3, 4, 8, 16, 32)  # positions; long ones get past the charge for each node that is given up
+_MOST_WEIGHED = 4_000_000  # moves times rows
 
 
 def beyond_reach(model: LinearModel, allowed: PositionRange) -> bool:
@@ -32,11 +32,12 @@ def beyond_reach(model: LinearModel, allowed: PositionRange) -> bool:
     )
 
 
-def fewest_violations(model: LinearModel, allowed: PositionRange) -> tuple[Controls, Bools]:
-    """The controls at which the linear model breaks the fewest limits, and those limits by row.
+def least_severe(model: LinearModel, allowed: PositionRange) -> tuple[Controls, Bools]:
+    """The controls at which the linear model's violation is the least severe, and the limits then broken.
 
     A group's nodes move together, so they leave their limits in the order of their excess. A few of each
-    stand for the others, and one binary variable concedes all from one of those to the next.
+    stand for the others, and one binary variable concedes all from one of those to the next. That program
+    charges for each node and for its excess, and a search on the true severity then corrects its answer.
     """
     milp, count, group = Milp(), len(allowed.previous), model.merit.sensitivity.group
     positions = milp.variables(np.zeros(count), allowed.lowest, allowed.highest, whole=True)
@@ -57,40 +58,41 @@ def fewest_violations(model: LinearModel, allowed: PositionRange) -> tuple[Contr
         chosen, sizes = rows[ranks], np.diff(ranks, append=len(rows))
         gained_pu = np.append(-np.diff(at_start[chosen]), _WHOLE_RANGE_PU + max(at_start[chosen[-1]], 0))
         given = milp.variables(sizes, 0, 1, whole=True)
-        terms = [
-            (MILLI * model.slopes.positions[chosen], positions),
-            (MILLI * model.slopes.dispatch[chosen], dg),
-            (-MILLI * np.triu(np.tile(gained_pu, (len(ranks), 1))), given),
-        ]
-        milp.at_most(terms, MILLI * room[chosen])
+        outside = milp.variables(sizes / (MILLI * NODE_CHARGE_PU), 0, np.inf)
+        terms = [(MILLI * by[chosen], x) for by, x in zip(model.slopes, (positions, dg), strict=True)]
+        gained = MILLI * np.triu(np.tile(gained_pu, (len(ranks), 1)))
+        milp.at_most([*terms, (-gained, given)], MILLI * room[chosen])
+        milp.at_most([*terms, (-np.eye(len(ranks)), outside)], MILLI * room[chosen])
         milp.at_most([(np.diff(np.eye(len(ranks)), axis=0), given)], np.zeros(len(ranks) - 1))
         guess.append((given, at_start[chosen] > 0))
         tiers.append((rows, sizes, given))
     columns, values = (np.concatenate(part) for part in zip(*guess, strict=True))
     found = milp.solve((columns, values), _GAP_NODES)
     if found is None:
-        return start, breaks(at_start)
+        x = _weighed_exactly(model, allowed, start)
+        return x, breaks(model.predicted_excess(x))
     x, conceded = Controls(np.rint(found[positions]), found[dg]), np.zeros(len(group), dtype=bool)
     for rows, sizes, given in tiers:
         conceded[rows[: sizes[found[given] > 0.5].sum()]] = True
-    counted = _counted_exactly(model, allowed, x)
-    excess = model.predicted_excess(counted)
-    return (x, conceded & (excess > 0)) if counted is x else (counted, breaks(excess))
+    weighed = _weighed_exactly(model, allowed, x)
+    excess = model.predicted_excess(weighed)
+    return (x, conceded & (excess > 0)) if weighed is x else (weighed, breaks(excess))
 
 
-def _counted_exactly(model: LinearModel, allowed: PositionRange, x: Controls) -> Controls:
-    """The few rows that stand for the others give a rough count, so see whether a small move betters it."""
-    excess, slopes = model.predicted_excess(x), model.slopes.positions
+def _weighed_exactly(model: LinearModel, allowed: PositionRange, x: Controls) -> Controls:
+    """Move the positions for as long as that lessens the severity of all the rows."""
+    excess, slopes, sensitivity = model.predicted_excess(x), model.slopes.positions, model.merit.sensitivity
     if not len(x.positions) or not breaks(excess).any():
         return x
-    small = small_moves(slopes[model.merit.sensitivity.worst_rows(excess)])
-    moves = np.vstack([size * small for size in range(1, _MOST_POSITIONS + 1)])
-    for _ in range(len(x.positions)):
-        near = np.abs(excess) < np.abs(slopes).max(axis=1) * _MOST_POSITIONS * 2
-        tried = moves[allowed.allows(x.positions + moves)][: _MOST_COUNTED // max(near.sum(), 1)]
-        counts = breaks(excess[near] + tried @ slopes[near].T).sum(axis=1)
-        if counts.min(initial=len(excess)) >= breaks(excess[near]).sum():
+    small = small_moves(slopes[sensitivity.worst_rows(excess)])
+    strides = np.vstack([stride * small for stride in _STRIDES])
+    for _ in range(len(x.positions) + len(_STRIDES)):
+        moves = allowed.nearest(x.positions + strides) - x.positions
+        near = excess + np.abs(slopes) @ np.abs(moves).max(axis=0) > 0
+        moves, kind = moves[: _MOST_WEIGHED // max(near.sum(), 1)], sensitivity.kind[near]
+        severities_pu = severity_pu(excess[near] + moves @ slopes[near].T, kind)
+        if severities_pu.min() > severity_pu(excess[near], kind) - LIMIT_SLACK_PU:
             break
-        x = x._replace(positions=x.positions + tried[counts.argmin()])
+        x = x._replace(positions=x.positions + moves[severities_pu.argmin()])
         excess = model.predicted_excess(x)
     return x

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...activity import announce
-from ...grid.limits import breaks
+from ...grid.limits import LIMIT_SLACK_PU, severity_pu
 from ...grid.state import OperatingPoint, Setpoints
-from .concession import beyond_reach, fewest_violations
+from .concession import beyond_reach, least_severe
 from .continuous import best_fractional
 from .controls import PositionRange
 from .linear_model import LinearModel
@@ -59,20 +59,21 @@ class Starts:
         return not merit.holds(point) and beyond_reach(LinearModel(merit, point), self.repair.allowed)
 
     def rank(self, point: OperatingPoint) -> tuple[float, float]:
-        """Of two flows that break the limits, the better has fewer nodes outside them."""
-        broken = breaks(self.repair.merit.sensitivity.excess(point))
-        easing = self.repair.with_merit(conceded=np.ones(len(broken), dtype=bool), with_margin=False)
-        return float(broken.sum()) if point.converged else np.inf, easing.merit_kw(point)
+        """Of two flows that break the limits, the better is the less severe, and then the cheaper."""
+        sensitivity = self.repair.merit.sensitivity
+        severity = np.rint(severity_pu(sensitivity.excess(point), sensitivity.kind) / LIMIT_SLACK_PU)
+        easing = self.repair.with_merit(conceded=np.ones(len(sensitivity.kind), bool), with_margin=False)
+        return float(severity) if point.converged else np.inf, easing.merit_kw(point)
 
     def conceding(self, point: OperatingPoint, allowed: PositionRange) -> tuple[Repair, Setpoints]:
-        """The repair that gives up the fewest limits, and where the linear model holds all the others."""
+        """The repair that gives up the least, and where the linear model holds all the other limits."""
         announce("choosing which limits can be held")
         model = LinearModel(replace(self.repair.merit, with_margin=False), point)
-        x, conceded = fewest_violations(model, allowed)
+        x, conceded = least_severe(model, allowed)
         return self.repair.with_merit(conceded=conceded if conceded.any() else None), model.setpoints(x)
 
     def best(self, start: OperatingPoint, proposed: Setpoints | None, doubtful: bool) -> OperatingPoint:
-        """Hold the margin, or else the limits, or else as many of them as can be.
+        """Hold the margin, or else the limits, or else come as close to them as can be.
 
         A `doubtful` step is likely to break them, so it asks first which can be held.
         """
@@ -88,13 +89,26 @@ class Starts:
             if found and not self.eases and conceding.merit.conceded is not None:
                 break
             guide = suggested if conceding.merit.conceded is not None or found else proposed
-            found.append(self._for_concession(conceding, point)._holding(conceding, start, guide))
+            eased = self._for_concession(conceding, point)._holding(conceding, start, guide)
+            found.append(self._or_as_suggested(eased, conceding, suggested))
             distance = np.abs(scope.positions(found[-1]) - scope.positions(point)).max(initial=0)
             if distance <= _TRUSTED_POSITIONS and conceding.with_merit(with_margin=False).merit.holds(
                 found[-1]
             ):
                 break
         return min(found, key=self.rank) if len(found) > 1 else found[0]
+
+    def _or_as_suggested(
+        self, eased: OperatingPoint, conceding: Repair, suggested: Setpoints
+    ) -> OperatingPoint:
+        """Easing sees only the worst of each group, so it may trade a sag for a worse swell."""
+        conceded, scope = conceding.merit.conceded, conceding.merit.scope
+        one_kind = conceded is None or np.ptp(conceding.merit.sensitivity.kind[conceded]) == 0
+        if one_kind or len(self.ranges) > 1 or (scope.positions(eased) == scope.positions(suggested)).all():
+            return eased
+        if not (point := conceding.attempt(suggested, eased)).converged:
+            return eased
+        return min(eased, conceding.holding_positions(point).improve(point), key=self.rank)
 
     def _for_concession(self, conceding: Repair, point: OperatingPoint) -> "Starts":
         """Reserved operations go to easing a node only if enough of them would save it."""
