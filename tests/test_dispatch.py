@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from circuits import KV, Judge, feeder, line, load, simple
+from circuits import KV, WIDE, Judge, feeder, line, load, simple
 from studying import study, taps_of, warned
 
 PV = f"New PVSystem.pv bus1=end kv={KV} pmpp=1000 kva=1000 %cutin=0 %cutout=0"
@@ -87,3 +87,25 @@ def test_an_overload_that_cannot_be_cured_is_a_violation(tmp_path):
     step = study(tmp_path, simple(), limits={"max_loading_pct": 10}).steps.iloc[0]
     assert step.status == "violation"
     assert step.max_loading_pct > 10
+
+
+VOLT_WATT = f"""
+New PVSystem.farm bus1=end kv={KV} pmpp=2000 kva=2200 %cutin=0 %cutout=0 vmaxpu=1.2
+New XYCurve.vw npts=4 xarray=[0.5 1.03 1.07 1.5] yarray=[1 1 0.2 0.2]
+New InvControl.vw mode=voltwatt voltwatt_curve=vw deltap_factor=0.2
+"""
+
+
+@pytest.mark.parametrize("objective", ["losses", "generation"])
+def test_no_objective_pushes_a_plant_down_its_own_volt_watt_curve(tmp_path, objective):
+    text = simple(VOLT_WATT, kw=300, model=1, limits=WIDE, positions=16, step=0.00625)
+    results = study(tmp_path, text, limits={"v_min": 0.9, "v_max": 1.1}, control={"objective": objective})
+    assert results.dispatch.p_kw[0] > 1990
+    assert "curtails" not in warned(results)
+
+
+def test_a_plant_that_the_limits_push_down_that_curve_is_named(tmp_path):
+    text = simple(VOLT_WATT, kw=300, positions=16, step=0.00625)
+    results = study(tmp_path, text, limits={"v_max": 1.1, "zones": [{"buses": "r", "v_min": 1.04}]})
+    assert results.dispatch.p_kw[0] < 1800
+    assert "kW of pvsystem.farm" in warned(results)

@@ -336,3 +336,18 @@ def test_no_call_changes_the_working_directory(tmp_path, monkeypatch):
         assert (Path.cwd(), list(tmp_path.iterdir())) == (tmp_path, [])
         study(tmp_path, text)
     assert Path.cwd() == tmp_path
+
+
+def test_a_step_before_the_first_solve_does_not_fix_the_interval():
+    def taps(step_first):
+        dss = users_engine(simple(positions=16, step=0.00625))
+        with TapScheduler(dss, tap_cost_kwh=60) as scheduler:
+            dss("Set Mode=daily StepSize=6h Number=1")
+            first = scheduler.step() if step_first else scheduler.solve()
+            dss.Solution.LoadMult(0.5)
+            return first.taps["r"], scheduler.solve().taps["r"]
+
+    # A tap saves about 20 kW, which pays its price in six hours and not in a quarter of one.
+    placed, moved = taps(step_first=True)
+    assert moved < placed
+    assert (placed, moved) == taps(step_first=False)

@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import some, warn
 from ..grid.arrays import Array, Floats
 from ..grid.state import OperatingPoint, Setpoints
 from ..opendss.engines import Engines
@@ -47,7 +47,7 @@ class Controller:
         self._policy = Policy(
             rules.control.repair, self._wear, timeline, math.ceil(rules.control.lookahead / interval)
         )
-        self._hopeless = Hopeless(self.warn)
+        self._hopeless, self._told_of_withheld = Hopeless(self.warn), False
         self._timeline = timeline
         self._models = Models(engines, rules, self._wear, self.warn, with_opf)
 
@@ -58,6 +58,12 @@ class Controller:
     def give_up_early(self) -> None:
         """For a caller that stops at the first violation: spend no time on easing one that is unavoidable."""
         self._policy.eases = False
+
+    def set_interval(self, interval: timedelta) -> None:
+        """From the next step on. The day's operations stay counted."""
+        self._wear.hours = interval / timedelta(hours=1)
+        self._models.refresh(rebuild=True)
+        self._policy.forget()
 
     def refresh(self) -> None:
         """Notice what the user has changed in the circuit."""
@@ -143,8 +149,21 @@ class Controller:
             self._hopeless.note(step, scope, applied)
         elif status is Status.NO_MARGIN:
             self.warn(_NO_MARGIN)
+        if optimising and len(scope.self_curtailing) and applied.converged and not self._told_of_withheld:
+            self._warn_of_withheld(step, applied)
         seconds = time.perf_counter() - started
         return record_of(self._models.names, scope, self._control, applied, answer, status, seconds)
+
+    def _warn_of_withheld(self, step: int, applied: OperatingPoint) -> None:
+        scope, names = self.circuit.scope, self._models.names.dg
+        withheld_kw = scope.withheld_kw(applied)
+        if withheld_kw.any():
+            self._told_of_withheld = True
+            self.warn(
+                f"At step {step}, volt-watt or volt-var control curtails {withheld_kw.sum():,.1f} kW of "
+                f"{some(names[k] for k in scope.self_curtailing[withheld_kw > 0])}. The dispatch table shows "
+                "it, and curtailed_kw does not. To spare such a unit, give its bus a lower v_max in a zone."
+            )
 
     def _with_bound(self, applied: OperatingPoint, answer: OpfAnswer) -> OpfAnswer:
         """A step outside the limits is not worth a solve, as its gap would say nothing."""

@@ -1,15 +1,13 @@
 """`TapScheduler`: the controller inside a user's own OpenDSSDirect loop."""
 
 import math
-import re
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, Self
 
-from ..errors import InputError, StudyWarning
+from ..errors import InputError
 from ..grid.scope import ControlScope
 from ..opendss.copying import Copier
 from ..opendss.engine import Engine, spare_engine, switched_off
@@ -66,7 +64,7 @@ class TapScheduler:
 
     `dg`, `regulators`, `capacitors` and `zones` are lists of dicts, as the scenario's tables of those
     names; a bare glob will do for `dg` and `capacitors`. `interval` is the time that one step stands for:
-    unless given, the engine's step size under `solve()`, and 15 minutes under `step()`.
+    unless given, the engine's step size at the first `solve()`, and 15 minutes until then.
     """
 
     def __init__(
@@ -110,6 +108,7 @@ class TapScheduler:
         self._controller: Controller | None = None
         self._interval = self._rules.interval or _DEFAULT_INTERVAL
         self._steps, self._elapsed = 0, timedelta()  # since the midnight before the first step
+        self._follows_clock = False
         self._borrowed = ExitStack()
         self._copier: Copier | None = None
 
@@ -175,21 +174,18 @@ class TapScheduler:
         return self._controller
 
     def _follow_clock(self, now: timedelta, step_size: timedelta) -> None:
-        """The first step takes the time of day from the engine, and the interval too unless it was given."""
-        if self._steps:
+        """The first `solve()` takes the engine's time of day, and its step size unless one was given."""
+        if self._follows_clock:
             return
-        self._elapsed = now % _DAY
         if self._rules.interval is None and step_size != self._interval:
             if step_size <= timedelta():
                 raise InputError("TapScheduler: the engine's step size is not above zero. Set StepSize.")
             self._interval = step_size
-            if entered := self._controller:
-                entered.circuit.give_back()
-                self._controller = None
-                with switched_off(self._dss.Basic.AdvancedTypes), warnings.catch_warnings():
-                    for message in entered.warnings:
-                        warnings.filterwarnings("ignore", re.escape(message), StudyWarning)
-                    self._read_circuit()
+            if self._controller:
+                with switched_off(self._dss.Basic.AdvancedTypes):
+                    self._controller.set_interval(step_size)
+        self._elapsed += now % _DAY - self._elapsed % _DAY
+        self._follows_clock = True
 
     def _twin_for(self, scope: ControlScope, own: OwnControls) -> Twin | None:
         if self._copier is None:

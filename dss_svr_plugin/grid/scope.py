@@ -11,6 +11,7 @@ from .limits import NodeLimits
 from .state import OperatingPoint, Setpoints
 from .topology import Topology
 
+_WITHHELD_SHARE = 2e-3  # of what is available: an inverter control stops this near to its curve
 _FIELDS = [field.name for field in fields(Setpoints) if field.name != "dispatch_kva"]
 
 
@@ -100,6 +101,20 @@ class ControlScope:
     locked_steps: dict[int, int]  # by capacitor, where a rule gives the state
     switches: tuple[Switch, ...]  # by position
     errors: tuple[float, float]  # the shares by which load and sun may be off, for the limits still to hold
+
+    @cached_property
+    def self_curtailing(self) -> Ints:
+        """The places among all DG of the PV units that an inverter control of the feeder's own may cut."""
+        feeder = self.topology.feeder
+        units = [feeder.devices[k] for k in feeder.dg]
+        controlled = np.flatnonzero([unit.kind == "pvsystem" and bool(unit.controlled_by) for unit in units])
+        return np.setdiff1d(controlled, self.dispatchable.dg)
+
+    def withheld_kw(self, point: OperatingPoint) -> Floats:
+        """What each of those has available and does not give."""
+        feeder, units = self.topology.feeder, self.self_curtailing
+        short_kw = point.available_kw[units] + point.drawn_kva[feeder.dg[units]].real
+        return np.where(short_kw > _WITHHELD_SHARE * point.available_kw[units], short_kw, 0.0)
 
     @cached_property
     def leaders(self) -> Ints:

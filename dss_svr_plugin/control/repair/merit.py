@@ -87,8 +87,11 @@ class Merit:
             return np.inf
         failed = not (point.converged and all(case.plausible for case in self._extremes(point)))
         doubt_pu = _UNCONVERGED_PU * failed + _UNSETTLED_PU * (point.laboured or not point.settled)
+        # Import counts by itself what a volt-watt curve takes from a customer; the others would spend it.
+        counted = self.objective != "import" and len(self.scope.self_curtailing)
         return (
             point.objective_kw(self.objective)
+            + (self.scope.withheld_kw(point).sum() if counted else 0.0)
             + self.penalty_kw(self.excess(point))
             + self._kw_per_pu * doubt_pu
         )
