@@ -136,6 +136,15 @@ def progress_bar(unit: str) -> Iterator[Callable[[int, int], None]]:
         yield show
 
 
+def restore_cursor() -> None:
+    """After a process has died with its progress bar on the terminal."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+
+        Console(stderr=True).show_cursor()
+        note("")
+
+
 def show_text(text: str) -> None:
     """Prose, folded between words."""
     width = min(shutil.get_terminal_size().columns, _PROSE_COLUMNS)

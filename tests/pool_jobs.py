@@ -2,6 +2,7 @@
 
 import os
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 from dss_svr_plugin.activity import announce
@@ -19,6 +20,15 @@ def act(what):
     if what == "unpicklable":
         return lambda: None
     return 12 // what if isinstance(what, int) else what
+
+
+@dataclass
+class Count:
+    value: int
+
+
+def count(what):
+    return Count(act(what))
 
 
 def add(shared, what):

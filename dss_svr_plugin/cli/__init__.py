@@ -2,12 +2,16 @@
 
 import signal
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from .. import terminal
 from . import field, hosting, report, run
+
+# The commands that load OpenDSS themselves. A batch leaves that to its workers.
+_OPEN_FEEDERS = {"inspect", "run", "report", "hosting-capacity", "tune", "export"}
 
 app = typer.Typer(
     help="Schedule step-voltage regulator taps and DG in OpenDSS. Start with: dss-svr init demo",
@@ -53,5 +57,17 @@ def main() -> None:
     terminal.tolerate_any_encoding()
     # A job scheduler's polite kill saves the finished steps, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A program that calls this function keeps its own process, with whatever it has set up there.
+    program, arguments = Path(sys.argv[0]), sys.argv[1:]
+    is_ours = "dss-svr" in (program.stem, program.parent.stem) or program.parent == Path(__file__).parents[1]
+    if is_ours and _OPEN_FEEDERS & set(arguments[:1]) and not {"-h", "--help"} & set(arguments):
+        from .supervisor import supervise
+
+        sys.exit(supervise(arguments))
+    run_here()
+
+
+def run_here() -> None:
+    terminal.tolerate_any_encoding()
     # On Windows, click would expand a glob of buses against the file system.
     app(prog_name="dss-svr", windows_expand_args="hosting-capacity" not in sys.argv)

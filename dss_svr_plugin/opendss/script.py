@@ -11,6 +11,7 @@ from typing import Any
 
 import opendssdirect
 
+from .. import crashes
 from ..errors import InputError, warn
 from ..textfile import decode, read_bytes
 from .files import MAX_SCRIPT_BYTES, FileFinder
@@ -70,10 +71,12 @@ class Script:
         self._depth += 1
         for place, line in lines:
             self._place, lowered = place, line.lower()
+            crashes.at_line(place)
             if _DEFINITION.match(lowered) and not _NEEDS_A_LOOK.search(lowered):
                 self._send(line)
             elif given := parameters(line):
                 self._run(given)
+        crashes.after_script()
         self._depth -= 1
         self._folder = outer
 

@@ -11,10 +11,10 @@ from queue import LifoQueue
 from typing import Any, Self, TypeVar
 
 from ..activity import announce
-from ..errors import InputError
+from ..errors import InputError, some
 from .worker import Outcome, Worker
 
-__all__ = ["Outcome", "Pool", "run_jobs"]
+__all__ = ["Outcome", "Pool", "require_success", "run_jobs"]
 
 T = TypeVar("T")
 _Ended = Generator[tuple[str, Outcome[Any]], None, None]
@@ -126,6 +126,16 @@ def run_jobs(
     """`Pool.run`, on a pool of its own."""
     with Pool(workers, scheduler) as pool:
         return pool.run(function, jobs, shared=shared, on_done=on_done)
+
+
+def require_success(outcomes: Mapping[str, Outcome[Any]], prefix: str, kept: str) -> None:
+    """Raise one error for all the failed jobs. `prefix` goes before their names, and `kept` at the end."""
+    if failed := {name: outcome for name, outcome in outcomes.items() if outcome.error is not None}:
+        kind = InputError if all(outcome.bad_input for outcome in failed.values()) else ChildProcessError
+        by_cause: dict[str | None, list[str]] = {}
+        for name, outcome in failed.items():
+            by_cause.setdefault(outcome.error, []).append(name)
+        raise kind("".join(f"{prefix}{some(names)}: {cause}\n" for cause, names in by_cause.items()) + kept)
 
 
 def _cores() -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from .. import crashes
 from ..activity import announce
 from ..control.controller import Controller
 from ..control.threads import one_blas_thread
@@ -42,11 +43,12 @@ class Study:
 
     def step(self, k: int) -> StepRecord:
         recorded = None if self.recorded_taps is None else self.recorded_taps[k]
-        self.engines.begin_step(k, self.controller.circuit)
-        record = self.controller.step(k, int(self.driver.days[k]), recorded)
-        if self.comparison:
-            record = self.comparison.added_to(record, k)
-        self.engines.end_step()
+        with crashes.at_step(k):
+            self.engines.begin_step(k, self.controller.circuit)
+            record = self.controller.step(k, int(self.driver.days[k]), recorded)
+            if self.comparison:
+                record = self.comparison.added_to(record, k)
+            self.engines.end_step()
         return record
 
     def edit(self, command: str) -> None:

@@ -7,8 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from .. import crashes
 from ..errors import StudyWarning, warn
 from ..opendss.facts import read_facts
+from ..results.folder import RunFolder
 from ..results.reader import Results
 from ..results.writer import RunWriter
 from ..scenario import Scenario
@@ -31,11 +33,24 @@ def run(
     `progress` is called with the steps done and their total.
     """
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
+    _write_steps(scenario, Path(out), resume, overwrite, progress)
+    return Results.open(Path(out))
+
+
+def _write_steps(
+    scenario: Scenario,
+    out: Path,
+    resume: bool,
+    overwrite: bool,
+    progress: Callable[[int, int], None] | None,
+    stop: int | None = None,
+) -> None:
+    """With `stop`, the run is left unfinished before that step."""
     with noting_warnings() as noted, open_study(scenario) as study:
         clock, controller = study.profiles.clock, study.controller
         total = len(clock.times)
         with RunWriter(
-            Path(out),
+            out,
             scenario=scenario.model_dump(mode="json"),
             inputs=study.files,
             times=clock.times,
@@ -47,16 +62,27 @@ def run(
             _mention_when_needed(scenario, total - writer.next_step, len(controller.circuit.feeder.nodes))
             if writer.checkpoint is not None:
                 study.resume(writer.checkpoint, writer.next_step)
-            for k in range(writer.next_step, total):
-                if progress:
-                    progress(k, total)
-                record = study.step(k)
-                writer.note(noted + controller.warnings)
-                writer.append(record, controller.checkpoint())
+            with crashes.rescued_by(_save_finished_steps, scenario, out.absolute()):
+                for k in range(writer.next_step, total if stop is None else stop):
+                    if progress:
+                        progress(k, total)
+                    record = study.step(k)
+                    writer.note(noted + controller.warnings)
+                    writer.append(record, controller.checkpoint())
             if progress:
                 progress(total, total)
-            writer.finish()
-    return Results.open(Path(out))
+            if stop is None:
+                writer.finish()
+
+
+def _save_finished_steps(scenario: Scenario, out: Path, crashed_step: int) -> str:
+    """Steps are written in parts, so a crash takes the last few with it. Those are solved again."""
+    if RunFolder(out).finished_steps() < crashed_step:
+        _write_steps(scenario, out, resume=True, overwrite=False, progress=None, stop=crashed_step)
+    steps = Results.open(out).steps
+    if steps.empty:
+        return "No step was finished."
+    return f"The {len(steps):,} finished steps, up to {steps['time'].iloc[-1]}, are kept in {out}."
 
 
 def _mention_when_needed(scenario: Scenario, steps: int, nodes: int) -> None:

@@ -22,6 +22,7 @@ from functools import lru_cache
 from queue import SimpleQueue
 from typing import IO, Any, Generic, Self, TypeVar
 
+from .. import crashes
 from ..activity import listening
 from ..errors import InputError, StudyWarning
 
@@ -53,6 +54,7 @@ class Worker:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._shared: bytes | None = None  # what the process holds already
+        self._trail: crashes.Trail | None = None
         self._stopped = False
         self._guard = threading.Lock()
 
@@ -61,16 +63,36 @@ class Worker:
 
     def __exit__(self, *_: object) -> None:
         self.ask_to_stop()
-        self.wait()
+        try:
+            self.wait()
+        finally:
+            if self._trail:
+                self._trail.remove()
 
     def run(
         self, job: bytes, shared: bytes, on_activity: Callable[[str], None] | None = None
     ) -> Outcome[Any]:
         """Run a pickled (function, arguments) pair, with the pickled first argument of `Pool.run`."""
+        outcome = self._attempt(job, shared, on_activity)
+        if isinstance(outcome, Outcome):
+            return outcome
+        kept = f" {self.rescue(outcome.rescue)}" if outcome.rescue else ""
+        return Outcome(error=outcome.message + kept, bad_input=outcome.bad_input, traceback=outcome.traceback)
+
+    def rescue(self, job: bytes) -> str:
+        """Run the job that saves what a crashed process had finished, and say what is kept."""
+        outcome = self._attempt(job, pickle.dumps(None), None)
+        said = outcome.value if isinstance(outcome, Outcome) else None
+        return said or "The steps that were saved before the crash are kept."
+
+    def _attempt(
+        self, job: bytes, shared: bytes, on_activity: Callable[[str], None] | None
+    ) -> Outcome[Any] | crashes.Crash:
         with self._guard:
             if self._stopped:
                 return Outcome(error="the job was cancelled")
-            process = self._process = self._process or _start()
+            trail = self._trail = self._trail or crashes.Trail()
+            process = self._process = self._process or _start(trail)
         assert process.stdin and process.stdout
         try:
             _send(process.stdin, (job, None if shared is self._shared else shared))
@@ -80,7 +102,9 @@ class Worker:
                     on_activity(answer)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             self.wait()
-            return Outcome(error=f"the process running it died ({_cause_of_death(process.returncode)})")
+            crash, self._trail = trail.explain(process.returncode), None
+            trail.remove()
+            return crash
         outcome: Outcome[Any] = pickle.loads(answer)
         return outcome
 
@@ -106,12 +130,12 @@ class Worker:
                     pipe.close()
 
 
-def _start() -> "subprocess.Popen[bytes]":
+def _start(trail: crashes.Trail) -> "subprocess.Popen[bytes]":
     environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, "1")
     environment["PYTHONPATH"] = os.pathsep.join(path or os.curdir for path in sys.path)
     return subprocess.Popen(
         # -P: a stray random.py in the working directory must not shadow what the parent imports.
-        [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+        [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()", str(trail.folder)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=environment,
@@ -119,13 +143,6 @@ def _start() -> "subprocess.Popen[bytes]":
         start_new_session=True,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
-
-
-def _cause_of_death(status: int) -> str:
-    if status >= 0:
-        return f"exit status {status}"
-    hint = "; out of memory?" if status == -9 else ""
-    return f"signal {-status}, {signal.strsignal(-status)}{hint}"
 
 
 def _send(pipe: IO[bytes], message: object) -> None:
@@ -142,6 +159,7 @@ def serve() -> None:
         os.dup2(nothing.fileno(), 0)
         os.dup2(2 if sys.stderr else nothing.fileno(), 1)
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    crashes.leave_trail(sys.argv[1])
     jobs: SimpleQueue[tuple[bytes, bytes | None] | None] = SimpleQueue()
 
     def listen() -> None:
@@ -164,7 +182,9 @@ def serve() -> None:
         threading.Thread(target=listen, daemon=True).start()
         while (request := jobs.get()) is not None:
             shared = request[1] or shared
+            crashes.note()  # the last job's place says nothing of this one
             _send(answers, _answer(request[0], shared))
+    crashes.remove_trail()
     sys.stdout.flush()
     os._exit(0)  # unloading the solvers takes a noticeable time and saves nothing
 

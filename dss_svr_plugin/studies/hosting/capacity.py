@@ -17,7 +17,7 @@ from ...opendss.geometry import read_geometry
 from ...opendss.protection import Protection
 from ...results import provenance
 from ...scenario import Scenario
-from ..pool import Outcome, Pool
+from ..pool import Outcome, Pool, require_success
 from ..saving import locked
 from ..study import open_study
 from . import remarks, variants
@@ -95,7 +95,8 @@ def hosting_capacity(
 
         # The jobs' warnings are dropped: they repeat the survey's, or concern sizes that were only tried.
         jobs = {name: (sites[name], estimates_kw[name]) for name in left}
-        _require_success(pool.run(find_capacity, jobs, shared=shared, on_done=save), path)
+        kept = f"Any other buses are saved in {path}, and a rerun tries only the failed ones."
+        require_success(pool.run(find_capacity, jobs, shared=shared, on_done=save), "bus ", kept)
         return folder.table(names)
 
 
@@ -197,13 +198,3 @@ def _check_plant(scenario: Scenario, options: Options) -> None:
             "The plant cannot be curtailed, so the allowed share has no effect. That takes an optimising "
             "method, and a [[dg]] rule with curtail = true that matches PVSystem.hosted."
         )
-
-
-def _require_success(outcomes: dict[str, Outcome[Answer]], path: Path) -> None:
-    if failed := {name: outcome for name, outcome in outcomes.items() if outcome.error is not None}:
-        kind = InputError if all(outcome.bad_input for outcome in failed.values()) else ChildProcessError
-        by_cause: dict[str | None, list[str]] = {}
-        for name, outcome in failed.items():
-            by_cause.setdefault(outcome.error, []).append(name)
-        causes = "".join(f"bus {some(names)}: {cause}\n" for cause, names in by_cause.items())
-        raise kind(f"{causes}Any other buses are saved in {path}, and a rerun tries only the failed ones.")

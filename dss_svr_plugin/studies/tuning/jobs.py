@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...errors import InputError, warn
+from ...errors import warn
 from ...scenario import Scenario
-from ..pool import Outcome, Pool
+from ..pool import Outcome, Pool, require_success
 from ..timeseries import run
 from .folder import TuneFolder
 
@@ -29,13 +29,16 @@ class Jobs:
         def keep(name: str, outcome: Outcome[Any]) -> None:
             for message in outcome.warnings if warns else ():
                 warn(message)
-            if outcome.error is not None:
-                raise (InputError if outcome.bad_input else RuntimeError)(f"{name}: {outcome.error}")
             found[name] = outcome.value
-            if jobs[name].kind:
+            if jobs[name].kind and outcome.error is None:
                 self._folder.remember(name, outcome.value)
 
-        self._pool.run(_call, left, shared=() if shared is None else (shared,), on_done=keep)
+        outcomes = self._pool.run(_call, left, shared=() if shared is None else (shared,), on_done=keep)
+        require_success(
+            outcomes,
+            "",
+            f"The other work is saved in {self._folder.path}, and a rerun does only what is left.",
+        )
         return {name: found[name] for name in jobs}
 
 
