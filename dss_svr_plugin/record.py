@@ -21,6 +21,10 @@ class Status(StrEnum):
     WEAR_LIMITED = "wear_limited"  # outside them because a cap on operations binds
     CONTROLS_HUNTING = "controls_hunting"  # the feeder's own controls did not settle
     NOT_CONVERGED = "not_converged"  # OpenDSS found no power flow
+    POWER_MISMATCH = "power_mismatch"  # it gave one in which the powers do not add up
+
+
+UNSOLVED = (Status.NOT_CONVERGED, Status.POWER_MISMATCH)  # the figures of such a step mean nothing
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ import numpy as np
 
 from ..grid.scope import ControlScope, Dispatchable
 from ..grid.state import OperatingPoint
-from ..record import Names, Status, StepRecord
+from ..record import UNSOLVED, Names, Status, StepRecord
 from ..settings import Control
 from .opf_answer import OpfAnswer
 
 _NEGLIGIBLE_SHARE = 1e-5  # of a unit's rating: a smaller shortfall is the power flow's own error
 _NO_LOAD_KW = 1e-6
-_MAY_VIOLATE = (Status.VIOLATION, Status.WEAR_LIMITED, Status.CONTROLS_HUNTING, Status.NOT_CONVERGED)
+_MAY_VIOLATE = (Status.VIOLATION, Status.WEAR_LIMITED, Status.CONTROLS_HUNTING, *UNSOLVED)
 
 
 def names_of(scope: ControlScope) -> Names:

@@ -35,6 +35,7 @@ class OperatingPoint:
     load_kw: float
     dg_kw: float
     losses_kw: float
+    balanced: bool = True  # False, and not converged, where OpenDSS gave a flow whose powers do not add up
     laboured: bool = False  # it converged so slowly that a replay might not
     # The same set-points at the extremes of load and sun.
     extremes: tuple["OperatingPoint", ...] = ()
@@ -42,7 +43,7 @@ class OperatingPoint:
     @property
     def plausible(self) -> bool:
         """Whether the voltages say something. A flow that cycles about a load model's jump still does."""
-        return self.converged or bool(np.all((self.v_pu > 0.5) & (self.v_pu < 1.5)))
+        return self.converged or (self.balanced and bool(np.all((self.v_pu > 0.5) & (self.v_pu < 1.5))))
 
     def objective_kw(self, objective: str) -> float:
         if objective == "losses":

@@ -5,7 +5,7 @@ to the batch functions of the same library.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,6 +30,21 @@ class Batch:
                 raise KeyError(name)
             pointers.append(self._lib.ctx_CktElement_Get_Pointer(api.ctx))
         self._elements = self._ffi.new("void*[]", [*pointers, self._ffi.NULL])  # some functions read up to it
+
+    @classmethod
+    def of_classes(cls, dss: Engine, classes: Sequence[str]) -> Self:
+        """All their elements, the disabled ones too."""
+        batch, pointers = cls(dss, ()), []
+        lib, ffi = batch._lib, batch._ffi
+        for name in classes:
+            found, size = ffi.new("void***"), ffi.new("int32_t[4]")
+            lib.Batch_CreateByClassS(batch._api.ctx, found, size, name.encode())
+            batch._check()
+            if found[0]:
+                pointers += ffi.unpack(found[0], size[0])
+                lib.Batch_Dispose(found[0])
+        batch._elements, batch._count = ffi.new("void*[]", [*pointers, ffi.NULL]), len(pointers)
+        return batch
 
     def get(self, key: str) -> Floats:
         """A numeric property of elements that are all of one class."""

@@ -10,14 +10,16 @@ from ..errors import InputError, some
 from ..grid.arrays import Floats
 from ..grid.regulator import Regulator
 from ..profiles import Profiles
-from .engine import Engine, names_of, read, write
-from .own_controls import signalled
+from .engine import AS_ADMITTANCES, Engine, names_of, read, write
+from .own_controls import DISPATCHERS, PROTECTION, signalled
 from .setters import Setters
+from .shapes import fit_to_days, has_own_yearly
 from .solving import CONTROLS_OFF, STATIC, TIME, YEARLY, set_clock
 from .switchgear import Contacts, close_steps
 
 _FLAT_SHAPE = "dss_svr_flat"
 _SHAPED = ("Load", "PVSystem", "Generator", "Storage", "Vsource", "Isource")
+_WAKING = ("CapControl", "InvControl", "ExpControl", *DISPATCHERS, *PROTECTION)
 _LEAP_DAY, _COMMON_YEAR_HOURS = 60, 8760
 _CONTROL_MODES = {"static": STATIC, "time": TIME}
 
@@ -82,8 +84,9 @@ class Driver:
             )
 
         self.control_mode = _CONTROL_MODES.get(control_mode, int(dss.Solution.ControlMode()))
-        if self.control_mode == CONTROLS_OFF and needs_controls:
-            self.control_mode = STATIC
+        if self.control_mode == CONTROLS_OFF:
+            self.control_mode = STATIC if needs_controls else CONTROLS_OFF
+            self._note_controls_off(needs_controls)
         contacts = Contacts(dss)
         were_open = contacts.are_open()
         dss(f"set mode={mode} number=1 stepsize={clock.step.total_seconds()}s")
@@ -91,6 +94,12 @@ class Driver:
         dss.Solution.ControlMode(self.control_mode)
         self._setters = Setters(dss, drives, len(wall), set(self.shaped), scaled)
         self.notices += self._setters.notices
+        self._as_admittances = dss.Solution.LoadModel() == AS_ADMITTANCES
+        if self._as_admittances and self.shaped:
+            self.notices.append(
+                "Under LoadModel=Admittance the LoadShapes are followed at every step. A plain OpenDSS loop "
+                "follows them only when a tap or a switch moves, so its results will differ."
+            )
 
     def apply(self, step: int, forecast: bool) -> None:
         """In the engine in which trials run."""
@@ -103,6 +112,8 @@ class Driver:
             # With delays, the first step would show the taps that the feeder's file happens to start from.
             dss.Solution.ControlMode(self.control_mode if step else STATIC)
         self._setters.apply(step, forecast)
+        if self._as_admittances:  # the loads are then in the matrix alone
+            dss.YMatrix.SystemYChanged(True)
         for capacitor, drive in self._states:
             close_steps(dss, capacitor, drive.values[step])
 
@@ -135,6 +146,17 @@ class Driver:
                 )
         return taps
 
+    def _note_controls_off(self, woken: bool) -> None:
+        if not (controls := [name for kind in _WAKING for name in names_of(self._dss, kind)]):
+            return
+        self.notices.append(
+            "The feeder's ControlMode is off. So that a schedule and its baseline are alike, both run in "
+            f"static mode, and these act too unless feeder.commands disables them: {some(controls)}."
+            if woken
+            else "The feeder's ControlMode is off, so these do not act here, although they do under the "
+            f'other methods. Set feeder.control_mode = "static" to let them: {some(controls)}.'
+        )
+
     def _follow_shapes(self, driven: set[str], which: str) -> str:
         """Find what follows a shape of its own, take the shapes off what a profile drives, and name the mode.
 
@@ -142,19 +164,25 @@ class Driver:
         """
         dss, key = self._dss, "daily" if which == "daily" else "yearly"
         shaped, overridden, unused = list(signalled(dss)), [], []
-        yearly = key == "yearly" and dss.Solution.Mode() == YEARLY
+        yearly = in_yearly_mode = key == "yearly" and dss.Solution.Mode() == YEARLY
+        followed: dict[str, None] = {}
         for name in (name for kind in _SHAPED for name in names_of(dss, kind)):
             for prefix in ("", "t") if name.startswith("pvsystem.") else ("",):
                 shape, daily = (read(dss, name, prefix + each) for each in (key, "daily"))
                 if daily and not shape:
                     write(dss, name, prefix + key, shape := daily)
+                elif shape != daily and not (prefix or in_yearly_mode or has_own_yearly(dss, name)):
+                    write(dss, name, key, (shape := daily) or "none")
                 if shape and not prefix and name in driven:
                     overridden.append(name)
                 elif shape or name.startswith("storage."):
                     shaped.append(name)
                     yearly |= shape != daily
+                    followed |= {shape: None} if shape and not prefix else {}
                 elif not prefix and name not in driven and read(dss, name, "duty"):
                     unused.append(name)
+        first_hour = (self._seconds[0] - 1e-3) / 3600  # an interval that ends at midnight is the day's last
+        self.notices += fit_to_days(dss, followed, first_hour, max(self._seconds) / 3600)
         if unused:
             self.notices.append(f"Its duty shape is not followed; give it as a profile: {some(unused)}.")
         if shaped and key == "yearly":

@@ -7,7 +7,9 @@ from typing import NamedTuple
 from ..grid.arrays import Complexes, Floats
 from ..grid.scope import ControlScope
 from .engine import Engine, read, write
-from .extract import capacitor_controls, inverter_controls
+from .extract import capacitor_controls
+from .isolated import ground_isolated_nodes, sourceless_generators
+from .own_controls import driven_inverters
 
 _MARK_KW = 1.7e-7  # added to a Generator's set-point, so that no value a user sets is taken for ours
 
@@ -30,6 +32,7 @@ class Handover:
         self._users_reactive: dict[str, _Reactive] = {}
         self._sent: dict[str, tuple[float, float]] = {}  # the kvar, and the pf that the unit then showed
         self._cap_kw: dict[str, float] = {}
+        self._leaks: list[str] = []
         self._identity = self._circuit_identity()
 
     def take(self) -> None:
@@ -42,17 +45,20 @@ class Handover:
         for control, capacitor in capacitor_controls(self._dss).items():
             if capacitor in held:
                 self.override(control, "enabled", "No")
-        for control, units in inverter_controls(self._dss).items():
+        for control, units in driven_inverters(self._dss).items():
             kept = [unit for unit in units if unit not in self._units]
             if not kept:
                 self.override(control, "enabled", "No")
             elif kept != units:
-                self.override(control, "derlist", f"[{', '.join(kept)}]")
+                self.override(control, "derlist", _listed(kept), users=_listed(units))
         for name in self._units:
             self._users_reactive[name] = self._reactive(name)
             # Outside these voltages OpenDSS would turn the unit into an impedance, and miss its set-point.
             for key, value in (("model", 1), ("vminpu", 0.5), ("vmaxpu", 1.5)):
                 self.override(name, key, value)
+        for name in sourceless_generators(self._scope.topology):
+            self.override(name, "model", 1)
+        self._leaks = ground_isolated_nodes(self._dss, self._scope.topology)
 
     def recompiled(self) -> bool:
         """Whether the circuit is no longer the one that was taken over."""
@@ -65,7 +71,9 @@ class Handover:
                 self._restore(element, key)
             for name, setting in reactive.items():
                 write(self._dss, name, *setting)
-        for remembered in (self._overrides, self._sent, self._cap_kw):
+            for name in self._leaks:
+                write(self._dss, name, "enabled", "No")
+        for remembered in (self._overrides, self._sent, self._cap_kw, self._leaks):
             remembered.clear()
 
     def free_generators(self) -> None:
@@ -98,9 +106,10 @@ class Handover:
             dss.PVsystems.kvar(kva.imag)
             self._sent[name] = (kva.imag, dss.PVsystems.pf())
 
-    def override(self, element: str, key: str, value: object) -> None:
+    def override(self, element: str, key: str, value: object, users: str = "") -> None:
+        """`users` is what to give back, where the engine could not take back what it shows."""
         known = self._overrides.get((element, key))
-        original = known[0] if known else read(self._dss, element, key)
+        original = known[0] if known else users or read(self._dss, element, key)
         write(self._dss, element, key, value)
         self._overrides[element, key] = (original, read(self._dss, element, key))
 
@@ -130,3 +139,7 @@ class Handover:
         dss, source = self._dss, self._scope.topology.feeder.sources[0].name
         found = dss.Basic.NumCircuits() and dss.Circuit.SetActiveElement(source) >= 0
         return str(dss.CktElement.GUID()) if found else ""
+
+
+def _listed(units: list[str]) -> str:
+    return f"[{', '.join(units)}]"

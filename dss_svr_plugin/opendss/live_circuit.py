@@ -10,6 +10,7 @@ from ..grid.arrays import Array, Complexes, Floats, Ints
 from ..grid.scope import ControlScope
 from ..grid.state import OperatingPoint, Setpoints
 from .availability import Availability
+from .balance import PowerBalance
 from .bulk import node_volts, start_from
 from .engine import Engine
 from .extremes import Extremes
@@ -56,6 +57,7 @@ class LiveCircuit:
         self._dispatched: tuple[Complexes, Floats] | None = None
         self.availability = Availability(dss, scope, self.handover)
         self.handover.take()
+        self.balance = PowerBalance(dss)
         locked = [scope.locked_steps.get(k, now) for k, now in enumerate(steps_closed(dss, self.feeder))]
         set_steps_closed(dss, self.feeder, np.array(locked, dtype=np.int64))
         self._any_switching = self._any_moving or bool(
@@ -211,14 +213,14 @@ class LiveCircuit:
             set_steps_closed(self._dss, self.feeder, self._trial_steps, self._moving)
 
     def _solve(self) -> Outcome:
-        return self._stilled(solve(self._dss, self._rounds))
+        return self._stilled(solve(self._dss, self._rounds, self.balance))
 
     def _stilled(self, outcome: Outcome) -> Outcome:
         """Where the controls hunt, the capacitors are held in the trial's state."""
         if outcome.settled or not self.own.capacitors:
             return outcome
         set_steps_closed(self._dss, self.feeder, self._trial_steps, self._moving)
-        return solve_without_controls(self._dss)._replace(settled=False)
+        return solve_without_controls(self._dss, self.balance)._replace(settled=False)
 
     def _measure(self, outcome: Outcome, extremes: Sequence[OperatingPoint] = ()) -> OperatingPoint:
         undisturbed = all(outcome) and self._dss.Solution.ControlIterations() == 1

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from ..grid.scope import ControlScope
 from .engine import Engine, names_of, read
 from .extract import capacitor_controls, inverter_controls
-from .solving import CONTROLS_OFF, STATIC
+from .solving import CONTROLS_OFF, HOLDS_ITS_VOLTAGE, STATIC
 
 PROTECTION = ("Fuse", "Recloser", "Relay", "SwtControl")
-_DISPATCHERS = ("StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl")
+DISPATCHERS = ("StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl")
 _MACHINES = ("Storage", "IndMach012", "UPFC", "VCCS")
 _EXP_TOLERANCE_PU = 1e-4  # an ExpControl's, which has no property
 _SMALLEST_STRIDE = (
@@ -16,7 +16,6 @@ _SMALLEST_STRIDE = (
 )
 _MOST_DOUBT_PU = 2e-3
 _PLAIN_MODES = ("voltvar", "voltwatt", "wattpf", "wattvar", "vv_vw")
-_HOLDS_ITS_VOLTAGE = "3"  # a Generator's model
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,9 @@ class OwnControls:
 
 def own_controls(dss: Engine, scope: ControlScope) -> OwnControls:
     feeder = scope.topology.feeder
-    holding = [name for name in names_of(dss, "Generator") if read(dss, name, "model") == _HOLDS_ITS_VOLTAGE]
+    holding = [
+        name for name in names_of(dss, "Generator") if int(read(dss, name, "model")) == HOLDS_ITS_VOLTAGE
+    ]
     dispatched = {feeder.devices[k].name for k in scope.dispatchable.device}
     machines = (*_named(dss, _MACHINES), *(name for name in holding if name not in dispatched))
     if dss.Solution.ControlMode() == CONTROLS_OFF:
@@ -63,7 +64,7 @@ def own_controls(dss: Engine, scope: ControlScope) -> OwnControls:
     held = {name for name, is_held in zip(feeder.capacitors, scope.held_capacitors, strict=True) if is_held}
     kept = {
         control: [unit for unit in units if unit not in dispatched]
-        for control, units in inverter_controls(dss).items()
+        for control, units in driven_inverters(dss).items()
     }
     return OwnControls(
         regulators=regulators,
@@ -73,11 +74,21 @@ def own_controls(dss: Engine, scope: ControlScope) -> OwnControls:
         capacitors={control: name for control, name in capacitor_controls(dss).items() if name not in held},
         inverters={control: units for control, units in kept.items() if units},
         averaging=tuple(control for control, units in kept.items() if units and _averages(dss, control)),
-        dispatchers=_named(dss, _DISPATCHERS),
+        dispatchers=_named(dss, DISPATCHERS),
         protection=_named(dss, PROTECTION),
         machines=machines,
         signalled=signalled(dss),
     )
+
+
+def driven_inverters(dss: Engine) -> dict[str, list[str]]:
+    """Each enabled InvControl and ExpControl, with those of its units that are in service.
+
+    OpenDSS lists the disabled ones too, and crashes if it is given that list back.
+    """
+    controls = inverter_controls(dss)
+    enabled = set(_named(dss, ("PVSystem", "Storage"))) if controls else set()
+    return {control: [unit for unit in units if unit in enabled] for control, units in controls.items()}
 
 
 def signalled(dss: Engine) -> tuple[str, ...]:

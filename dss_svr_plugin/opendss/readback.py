@@ -64,6 +64,7 @@ class Readback:
         return OperatingPoint(
             converged=converged,
             settled=outcome.settled,
+            balanced=outcome.balanced,
             taps=self.positions(taps_pu),
             winding_taps=taps_pu,
             volts=volts,

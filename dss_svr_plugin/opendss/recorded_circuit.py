@@ -7,10 +7,12 @@ import numpy as np
 from ..grid.arrays import Floats, Ints
 from ..grid.topology import PHASE_PU, Topology
 from ..profiles import Profiles
+from .balance import PowerBalance
 from .bulk import Batch, node_volts
 from .driver import Driver
 from .engine import Engine, names_of, read, write
 from .extract import capacitor_controls
+from .isolated import ground_isolated_nodes, sourceless_generators
 from .solving import solve, solve_without_controls
 from .switchgear import Contacts, set_steps_closed, set_winding_taps, steps_closed, winding_taps
 
@@ -50,6 +52,10 @@ class RecordedCircuit:
             [f"capacitor.{name}" not in replayed for name in feeder.capacitors], bool
         )
         self._contacts = Contacts(dss)
+        ground_isolated_nodes(dss, topology)
+        for name in sourceless_generators(topology):
+            write(dss, name, "model", 1)
+        self._balance = PowerBalance(dss)
         self.begin_step(0)
 
     def begin_step(self, step: int) -> None:
@@ -72,18 +78,18 @@ class RecordedCircuit:
 
     def solve(self, *, controls: bool) -> bool:
         """One power flow under the profiles as they now are. Return whether its voltages say something."""
-        dss = self.dss
+        dss, balance = self.dss, self._balance
         self.driver.apply(self._step, forecast=False)
         set_winding_taps(dss, self._feeder, self._start_taps_pu)
         set_steps_closed(dss, self._feeder, self._start_steps, self._own_capacitors)
         self._contacts.set_open(self._start_contacts)
-        outcome = solve(dss, _CONTROL_ROUNDS) if controls else solve_without_controls(dss)
+        outcome = solve(dss, _CONTROL_ROUNDS, balance) if controls else solve_without_controls(dss, balance)
         if not outcome.settled:
             dss.CtrlQueue.ClearQueue()
-            outcome = solve_without_controls(dss)
+            outcome = solve_without_controls(dss, balance)
         # A flow that cycles about a load model's jump is close to its solution.
         return outcome.converged or (
-            bool((self._of_no_load() < _DIVERGED).all()) and not self.has_collapsed()
+            outcome.balanced and bool((self._of_no_load() < _DIVERGED).all()) and not self.has_collapsed()
         )
 
     def has_collapsed(self) -> bool:

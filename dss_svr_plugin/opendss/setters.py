@@ -8,7 +8,7 @@ from ..errors import InputError, some
 from ..grid.arrays import Floats
 from ..profiles import Drive
 from .bulk import Batch
-from .engine import AS_ADMITTANCES, FIXED_KVAR_MODELS, WHOLE_MATRIX, Engine, names_of, read, write
+from .engine import FIXED_KVAR_MODELS, WHOLE_MATRIX, Engine, names_of, read, write
 from .extremes import VARIABLE, set_powers
 from .own_controls import signalled
 from .solving import YEARLY
@@ -40,7 +40,6 @@ class Setters:
         self._scale()
         self._prepare_loads()
         self._multiplier, self._common = dss.Solution.LoadMult(), self._common_drive()
-        self._as_admittances = dss.Solution.LoadModel() == AS_ADMITTANCES
         makers = {"generator": self._generators, "pvsystem": self._panels, "vsource": self._sources}
         self._others = [
             (k, make(drive, names))
@@ -133,8 +132,6 @@ class Setters:
                 kvar[loads] += self._kw[loads] * drive.kvar_per_kw[step]
         self._loads.set("kW", self._kw * values[self._kw_drive])
         self._loads.set("kvar", kvar * values[self._kvar_drive])
-        if self._as_admittances:
-            self._dss.YMatrix.SystemYChanged(True)
 
     def _refuse_shaped(self, drive: Drive, names: list[str]) -> None:
         if drive.quantity == "kvar" and (shaped := [name for name in names if name in self._shaped]):

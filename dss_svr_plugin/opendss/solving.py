@@ -1,13 +1,19 @@
-"""Ask OpenDSS for one solution, at a tolerance that set-points can be compared at."""
+"""Ask OpenDSS for one solution, at a tolerance that set-points can be compared at, and check it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
+from .balance import PowerBalance
+from .bulk import node_volts
 from .engine import CONTROLS_HUNT, Engine, EngineError
 
 TOLERANCE_PU = 1e-7
 MAX_ITERATIONS = 200
 MAX_CONTROL_ROUNDS = 200
+HOLDS_ITS_VOLTAGE = 3  # a Generator's model
 
 CONTROLS_OFF, STATIC, EVENT, TIME = -1, 0, 1, 2  # OpenDSS's control modes
 SNAPSHOT, DAILY, YEARLY, DUTY, GENERAL_TIME = 0, 1, 2, 6, 16  # and its solution modes
@@ -18,34 +24,41 @@ class Outcome(NamedTuple):
     converged: bool
     settled: bool  # the feeder's own controls came to rest
     tight: bool = True  # False where only the feeder's own tolerance could be reached
+    balanced: bool = True  # False, and not converged, where OpenDSS gave a flow whose powers do not add up
 
 
-def solve(dss: Engine, rounds: int = MAX_CONTROL_ROUNDS) -> Outcome:
-    """At the present time, with the controls acting. Monitors, meters and stored energy see nothing."""
-    return _solve(dss, dss.Solution.SolveSnap, dss.Solution.SolveSnap, rounds)
+def solve(dss: Engine, rounds: int = MAX_CONTROL_ROUNDS, balance: PowerBalance | None = None) -> Outcome:
+    """At the present time, with the controls acting. Monitors, meters and stored energy see nothing.
+
+    Every solution is checked. A caller that asks for many saves time by keeping the `balance`.
+    """
+    snap = dss.Solution.SolveSnap
+    return _solve(dss, snap, snap, rounds, balance)
 
 
-def solve_without_controls(dss: Engine) -> Outcome:
+def solve_without_controls(dss: Engine, balance: PowerBalance | None = None) -> Outcome:
     """No control is sampled, so none is set off and no timer starts."""
-
-    def run() -> None:
-        dss.Solution.InitSnap()
-        dss.Solution.SolveNoControl()
-
-    return _solve(dss, run, run, 1)
+    run = partial(_flow_without_controls, dss)
+    return _solve(dss, run, run, 1, balance)
 
 
-def take_time_step(dss: Engine, rounds: int, tight: bool = True) -> Outcome:
+def take_time_step(
+    dss: Engine, rounds: int, tight: bool = True, balance: PowerBalance | None = None
+) -> Outcome:
     """OpenDSS's own time step, ending at the time that the clock shows now.
 
     Only this looks up the price and the load level, samples monitors and meters, and charges storage.
     """
     solution = dss.Solution
+
+    def run() -> None:
+        move_clock(dss, -1)
+        solution.Solve()
+
     number = solution.Number()
     solution.Number(1)
-    move_clock(dss, -1)
     try:
-        return _solve(dss, solution.Solve, solution.SolveSnap, rounds, tight)
+        return _solve(dss, run, solution.SolveSnap, rounds, balance, tight)
     finally:
         solution.Number(number)
 
@@ -68,7 +81,31 @@ def set_clock(dss: Engine, seconds: float) -> None:
 
 
 def _solve(
-    dss: Engine, run: Callable[[], None], again: Callable[[], None], rounds: int, tight: bool = True
+    dss: Engine,
+    run: Callable[[], None],
+    again: Callable[[], None],
+    rounds: int,
+    balance: PowerBalance | None,
+    tight: bool = True,
+) -> Outcome:
+    """`run` is tried first, and `again` where that has to be repeated."""
+    balance = balance or PowerBalance(dss)
+    outcome = _converge(dss, run, again, rounds, tight)
+    if not outcome.converged or balance.holds():
+        return outcome
+    # The voltages are kept if they are numbers, as a cold start can itself leave the matrix stale.
+    dss.YMatrix.SystemYChanged(True)
+    if not np.isfinite(node_volts(dss)).all():
+        dss.YMatrix.SolutionInitialized(False)
+    outcome = _converge(dss, again, again, rounds, tight)
+    if not outcome.converged or balance.holds():
+        return outcome
+    dss.YMatrix.SolutionInitialized(False)
+    return outcome._replace(converged=False, balanced=False)
+
+
+def _converge(
+    dss: Engine, run: Callable[[], None], again: Callable[[], None], rounds: int, tight: bool
 ) -> Outcome:
     solution = dss.Solution
     tolerance, iterations = solution.Convergence(), solution.MaxIterations()
@@ -99,6 +136,8 @@ def _solve(
 
 def _run(dss: Engine, run: Callable[[], None]) -> tuple[bool, bool]:
     try:
+        if not dss.YMatrix.SolutionInitialized():
+            _start_voltage_holders(dss)
         run()
     except EngineError as error:
         dss("get hour")  # a text command lifts the abort that the error has set
@@ -106,3 +145,25 @@ def _run(dss: Engine, run: Callable[[], None]) -> tuple[bool, bool]:
             return False, True
         return bool(dss.Solution.Converged()), False
     return bool(dss.Solution.Converged()), True
+
+
+def _flow_without_controls(dss: Engine) -> None:
+    dss.Solution.InitSnap()
+    dss.Solution.SolveNoControl()
+
+
+def _start_voltage_holders(dss: Engine) -> None:
+    """Get a cold start over with before any control or meter sees its flow.
+
+    With a generator that holds its voltage, that start renews each element's admittance but not the matrix.
+    """
+    if not any(generator.Model() == HOLDS_ITS_VOLTAGE for generator in dss.Generators):
+        return
+    iterations = dss.Solution.MaxIterations()
+    dss.Solution.MaxIterations(1)
+    try:
+        dss.YMatrix.SystemYChanged(True)
+        _flow_without_controls(dss)
+    finally:
+        dss.Solution.MaxIterations(iterations)
+    dss.YMatrix.SystemYChanged(True)

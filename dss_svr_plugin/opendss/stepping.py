@@ -48,18 +48,19 @@ class SteppedCircuit(LiveCircuit):
         return self.latest
 
     def _solve(self) -> Outcome:
-        return solve_without_controls(self._dss)
+        return solve_without_controls(self._dss, self.balance)
 
     def _solve_step(self, taps: Ints, steps: Ints, tight: bool) -> Outcome:
         dss, step = self._dss, self._step
         self._reset(taps, steps)
         self._trial_steps = steps  # should the controls hunt, the set-points were chosen for this state
         if step.users:
-            step.outcome = take_time_step(dss, max(self._rounds, dss.Solution.MaxControlIterations()), tight)
+            rounds = max(self._rounds, dss.Solution.MaxControlIterations())
+            step.outcome = take_time_step(dss, rounds, tight, self.balance)
         elif self.own.signalled:
-            step.outcome = take_time_step(dss, self._rounds, tight)
+            step.outcome = take_time_step(dss, self._rounds, tight, self.balance)
         else:
-            step.outcome = self._stilled(solve(dss, self._rounds))
+            step.outcome = self._stilled(solve(dss, self._rounds, self.balance))
         step.cleaned_up = step.users or bool(self.own.signalled)
         return step.outcome
 

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..record import Status
 from . import provenance
 from .digest import Digest
 from .reader import Results
@@ -100,6 +99,6 @@ def _solved(run: Digest) -> pd.DataFrame:
         tap_operations=run.tap_moves.sum(axis=1).to_numpy(),
         capacitor_operations=run.capacitor_moves.sum(axis=1).to_numpy(),
     )
-    steps = steps[steps["import_kw"].notna() & (steps["status"] != Status.NOT_CONVERGED)]
+    steps = steps[steps["import_kw"].notna()]
     times = pd.DatetimeIndex(steps["time"])
     return steps.set_index(times if times.tz is None else times.tz_convert("UTC").tz_localize(None))

@@ -13,7 +13,7 @@ from ..grid.limits import voltage_ranges
 from ..settings import Limits, matching
 from ..validation import validated
 from .feeder_facts import FeederFacts
-from .reader import Results, stream
+from .reader import Results, solved_steps, stream, unsolved_steps
 from .voltage_scan import VoltageScan, scan_voltages
 
 MAX_POINTS = 3000  # per curve; about two for each pixel of a wide plot
@@ -41,7 +41,7 @@ class Digest:
 
     def __init__(self, results: Results, facts: FeederFacts | None) -> None:
         self.results, self.facts = results, facts
-        self.steps = results.steps
+        self.steps = solved_steps(results)
         self.is_snapshot = len(self.steps) == 1
         self.hours: float = results.metadata["step_seconds"] / 3600
         limits = results.metadata["scenario"].get("limits", {})
@@ -96,6 +96,7 @@ class Digest:
         """All units' `p_kw` and `q_kvar` by step; None for a feeder without DG."""
         parts = stream(self.results, "dispatch", ["step", "p_kw", "q_kvar"])
         totals = pd.concat(part.to_pandas().groupby("step").sum(min_count=1) for part in parts)
+        totals.loc[totals.index.isin(unsolved_steps(self.results))] = np.nan
         return None if totals.empty else totals.reindex(self.steps["step"])
 
     @cached_property

@@ -7,7 +7,7 @@ from datetime import timedelta
 from ..record import Status
 from ..settings import format_duration
 from .prices import Prices
-from .reader import Results
+from .reader import Results, solved_steps
 from .volts import voltage, voltage_label
 
 ABSENT = "-"
@@ -41,7 +41,7 @@ def headline_rows(runs: Sequence[Results]) -> Rows:
 
 def _headlines(results: Results, prices: Prices) -> dict[str, dict[str, str]]:
     """The same topics and labels for every run."""
-    summary, metadata = results.summary(), results.metadata
+    summary, metadata, steps = results.summary(), results.metadata, solved_steps(results)
     snapshot = metadata["planned_steps"] == 1  # has power, not energy
 
     def figure(key: str, form: str, *, shown: object = True, scale: float = 1) -> str:
@@ -49,9 +49,9 @@ def _headlines(results: Results, prices: Prices) -> dict[str, dict[str, str]]:
         return number(summary[key] * scale, form) if known else ABSENT
 
     def at_highest(column: str, shown: str) -> str:
-        if not results.steps[column].count():
+        if not steps[column].count():
             return ABSENT
-        value = results.steps[shown].iloc[results.steps[column].argmax()]
+        value = steps[shown].iloc[steps[column].argmax()]
         return f"{value:%Y-%m-%d %H:%M}" if shown == "time" else str(value)
 
     flows = ("import", "load", "losses", "curtailed")
@@ -64,9 +64,7 @@ def _headlines(results: Results, prices: Prices) -> dict[str, dict[str, str]]:
     peak = {
         "Peak import (kW)": figure("peak_import_kw", ",.1f"),
         "Time of peak import": at_highest("import_kw", "time"),
-        "Peak export (kW)": number(
-            -lowest if (lowest := results.steps["import_kw"].min()) < 0 else None, ",.1f"
-        ),
+        "Peak export (kW)": number(-lowest if (lowest := steps["import_kw"].min()) < 0 else None, ",.1f"),
     }
     counts = {status: f"{count:,}" for status, count in summary["statuses"].items()}
     return {
@@ -74,6 +72,9 @@ def _headlines(results: Results, prices: Prices) -> dict[str, dict[str, str]]:
             "Method": str(metadata["scenario"].get("control", {}).get("method", ABSENT)),
             "Steps": _extent(results),
             **{f"Status {status}": counts.get(status, ABSENT) for status in Status},
+            "Unsolved steps, left out of the totals": figure(
+                "unsolved_steps", ",.0f", shown=summary["unsolved_steps"]
+            ),
             "Computing time (s)": figure("seconds", ",.1f"),
         },
         "Voltage and wear": {

@@ -9,8 +9,11 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import InputError
+from ..record import UNSOLVED
 from . import tables
 from .folder import RunFolder, read_part
+
+_OF_A_FLOW = ("_kw", "_kvar", "_pu", "_pct", "_deg", "_unbalance", "_element")  # how such columns' names end
 
 
 class Results:
@@ -72,10 +75,11 @@ class Results:
 
     def summary(self) -> dict[str, Any]:
         """The headline figures as plain Python values; None where a run has no such figure."""
-        steps, moves = self.steps, self.tap_operations
+        steps, moves = solved_steps(self), self.tap_operations
         hours = self.metadata["step_seconds"] / 3600
         return {
             "steps": len(steps),
+            "unsolved_steps": len(unsolved_steps(self)),
             **{
                 f"{name}_kwh": float(steps[f"{name}_kw"].sum() * hours)
                 for name in ("import", "load", "losses", "curtailed")
@@ -100,6 +104,21 @@ class Results:
     def _read(self, table: str) -> pd.DataFrame:
         frame: pd.DataFrame = pa.concat_tables(stream(self, table)).to_pandas()
         return frame
+
+
+def unsolved_steps(results: Results) -> "pd.Series[int]":
+    """The numbers of the steps at which OpenDSS gave no power flow, or a wrong one."""
+    return results.steps["step"][results.steps["status"].isin(UNSOLVED)]
+
+
+def solved_steps(results: Results) -> pd.DataFrame:
+    """The `steps` table, with null for what was read from a flow that failed."""
+    steps = results.steps
+    if not (failed := steps["status"].isin(UNSOLVED)).any():
+        return steps
+    return steps.assign(
+        **{name: steps[name].mask(failed) for name in steps if str(name).endswith(_OF_A_FLOW)}
+    )
 
 
 def stream(results: Results, table: str, columns: Sequence[str] | None = None) -> Iterator[Any]:

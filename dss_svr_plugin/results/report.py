@@ -15,7 +15,7 @@ from .feeder_facts import facts_by_run
 from .headlines import ABSENT, Rows, headline_groups, number
 from .page import Figure, Page, notice, panels, paragraph, table, tiles
 from .prices import Prices
-from .reader import Results
+from .reader import Results, unsolved_steps
 from .run_settings import settings_of
 from .volts import BASE_VOLTS, Dual, VoltageUnit, voltage, voltage_label
 
@@ -189,6 +189,11 @@ class _Layout:
             if not results.complete:
                 done = f"{len(results.steps):,} of {results.metadata['planned_steps']:,}"
                 messages.insert(0, f"unfinished; the figures cover {done} steps")
+            if unsolved := len(unsolved_steps(results)):
+                messages.append(
+                    f"{unsolved:,} of {len(results.steps):,} steps have no valid power flow, and are left "
+                    "out of its totals and of every saving."
+                )
             if label in self._digests and self._digests[label].facts is None:
                 messages.append(
                     "its folder holds no description of the feeder, as an earlier release wrote none. Run it"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..grid.arrays import Floats, Ints
 from ..grid.limits import LIMIT_SLACK_PU
-from .reader import Results, stream
+from .reader import Results, stream, unsolved_steps
 
 # The lower and upper limits of the named nodes; infinite where a node is not held to any.
 LimitsOf = Callable[[Sequence[str]], tuple[Floats, Floats]]
@@ -68,8 +68,11 @@ def scan_voltages(results: Results, limits_of: LimitsOf, load_kw: Mapping[str, f
 
 def _matrices(results: Results) -> Iterator[tuple[Ints, list[str], Floats]]:
     """Each part's steps, its nodes, and their voltages with a row per step."""
+    unsolved = unsolved_steps(results).to_numpy()
     for part in stream(results, "voltages", ["step", "node", "v_pu"]):
         rows = part.drop_null()
+        if len(unsolved):
+            rows = rows.filter(~np.isin(rows["step"].to_numpy(), unsolved))
         if rows.num_rows:
             nodes = rows["node"].combine_chunks().dictionary_encode()
             step = rows["step"].to_numpy()

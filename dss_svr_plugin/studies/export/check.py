@@ -11,7 +11,7 @@ from ...activity import announce
 from ...grid.arrays import Floats
 from ...opendss.engine import Engine, EngineError, spare_engine, switched_off
 from ...opendss.syntax import quoted
-from ...results.reader import Results, stream
+from ...results.reader import Results, stream, unsolved_steps
 from .switching import Commands
 
 
@@ -26,7 +26,7 @@ class Mismatch(NamedTuple):
 def largest_mismatch(parts: Path, commands: Commands, results: Results, steps: int) -> Mismatch:
     """`parts` holds the scripts. Steps at which the run found no power flow are not compared."""
     worst, solved = Mismatch(), 0
-    diverged = set(results.steps["step"][results.steps["status"] == "not_converged"])
+    diverged = set(unsolved_steps(results))
     with spare_engine() as (dss, _), switched_off(dss.Basic.AllowChangeDir):
         for name in ("feeder.dss", "setup.dss"):
             dss.Text.Command(f"Redirect {quoted(str(parts / name))}")

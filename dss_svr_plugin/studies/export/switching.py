@@ -11,7 +11,7 @@ from ...opendss.engine import Engine
 from ...opendss.extract import capacitor_controls
 from ...opendss.naming import word
 from ...opendss.switchgear import steps_closed
-from ...results.reader import Results
+from ...results.reader import Results, unsolved_steps
 
 Commands = defaultdict[int, list[str]]  # by the step before which they are given
 
@@ -58,8 +58,7 @@ def switching_commands(dss: Engine, feeder: Feeder, results: Results) -> Command
             bank = word(f"capacitor.{name}")
             commands[step] += [f"Edit {bank} states=[{states}]", f"{'Close' if closed else 'Open'} {bank} 1"]
 
-    steps = results.steps
-    for step in steps["step"][steps["status"] == "not_converged"]:
+    for step in unsolved_steps(results):
         commands[step + 1].append("Init")  # the next solve must not start from a diverged one
     return commands
 

@@ -11,7 +11,7 @@ from ...grid.arrays import Floats
 from ...opendss.engine import Engine
 from ...opendss.meters import UNIT_SIZE, FlowMeter, VoltMeter, find_meter
 from ...profiles import Clock, Measured, Profiles
-from ...record import Names, Status, StepRecord
+from ...record import UNSOLVED, Names, StepRecord
 from ...scenario import Scenario
 from .screening import (
     SPIKE_SHARE_COMPARED,
@@ -86,7 +86,7 @@ class Comparison:
 
     def added_to(self, record: StepRecord, step: int) -> StepRecord:
         """The engine must stand solved at what the record describes."""
-        solved = record.status != Status.NOT_CONVERGED
+        solved = record.status not in UNSOLVED
         simulated = np.array([m.read(self._dss) if m and solved else np.nan for m in self._meters])
         simulated /= self._unit_sizes
         self._doubt(step, simulated)

@@ -1,0 +1,40 @@
+"""Check a solution against the conservation of power.
+
+OpenDSS calls a flow converged when its voltages stop changing. They also do that where the admittance matrix
+is singular, or no longer matches the elements. Each element's power is computed from its own model and its
+terminal voltages, and not from that matrix, so the powers sum to zero only if the flow is right.
+"""
+
+import cmath
+
+import numpy as np
+
+from .bulk import Batch
+from .engine import Engine
+
+_CARRYING_POWER = (
+    *("Vsource", "Isource", "Load", "Generator", "PVSystem", "Storage", "IndMach012", "VCCS", "UPFC"),
+    *("Line", "Transformer", "AutoTrans", "Capacitor", "Reactor", "Fault"),
+    *("VSConverter", "GICLine", "GICsource", "GICTransformer"),
+)
+# Of the power that flows. OpenDSS's default tolerance leaves up to a tenth of this.
+_MISMATCH_SHARE = 1e-3
+_ROUNDING_KVA = 0.05  # what a stiff source or a closed switch can leave, with no load at all
+
+
+class PowerBalance:
+    """Of the elements that the circuit has now. It must not be used once that circuit has been cleared."""
+
+    def __init__(self, dss: Engine) -> None:
+        self._elements = Batch.of_classes(dss, _CARRYING_POWER)
+
+    def holds(self) -> bool:
+        """Whether all is finite, and the sources give what the loads and the losses take, less generation."""
+        drawn_kva = self._elements.drawn_kva()
+        mismatch_kva = complex(drawn_kva.sum())
+        if abs(mismatch_kva.real) + abs(mismatch_kva.imag) <= _ROUNDING_KVA:
+            return True
+        if not cmath.isfinite(mismatch_kva):
+            return False
+        flowing_kva = np.abs(drawn_kva).sum() / 2
+        return bool(np.abs(mismatch_kva) <= _ROUNDING_KVA + _MISMATCH_SHARE * flowing_kva)
