@@ -27,6 +27,17 @@ _NO_MARGIN = (
     "At some steps the limits hold, but not at the extremes of load_error_pct and pv_error_pct. Their status "
     "is no_margin. Ask for a smaller margin, or widen the limits."
 )
+_UNSOLVED = {
+    Status.NOT_CONVERGED: (
+        "At some steps OpenDSS found no power flow. Their status is not_converged, and they are left out of "
+        "totals and savings. Check the size of the loads and the generation at those steps."
+    ),
+    Status.POWER_MISMATCH: (
+        "At some steps OpenDSS gave a flow in which the sources, loads and losses do not add up, even from a "
+        "rebuilt matrix. Their status is power_mismatch, and they are left out of totals and savings. Look "
+        "for a section with no path to ground, or an impedance near zero."
+    ),
+}
 
 
 class Controller:
@@ -149,6 +160,8 @@ class Controller:
             self._hopeless.note(step, scope, applied)
         elif status is Status.NO_MARGIN:
             self.warn(_NO_MARGIN)
+        elif status in _UNSOLVED:
+            self.warn(_UNSOLVED[status])
         if optimising and len(scope.self_curtailing) and applied.converged and not self._told_of_withheld:
             self._warn_of_withheld(step, applied)
         seconds = time.perf_counter() - started
@@ -184,7 +197,7 @@ class Controller:
     def _status(self, present: OperatingPoint, applied: OperatingPoint, answer: OpfAnswer) -> Status:
         merit, scope = self._models.merit, self.circuit.scope
         if not applied.converged:
-            return Status.NOT_CONVERGED
+            return Status.NOT_CONVERGED if applied.balanced else Status.POWER_MISMATCH
         if not applied.settled:
             return Status.CONTROLS_HUNTING
         if not self._policy.held_limits:

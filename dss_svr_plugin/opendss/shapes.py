@@ -25,7 +25,9 @@ def fit_to_days(dss: Engine, shapes: Iterable[str], first_hour: float, last_hour
 
     OpenDSS repeats a shape from hour 0, which is 1 January. The hours are those of the study's two ends.
     """
-    api, fitted, slipping, midway = dss.LoadShape, [], [], []
+    api, midway = dss.LoadShape, []
+    fitted: list[str] = []
+    slipping: list[str] = []
     for name in shapes:
         api.Name(name)
         if api.Npts() < 2:

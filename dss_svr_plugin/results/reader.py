@@ -117,7 +117,7 @@ def solved_steps(results: Results) -> pd.DataFrame:
     if not (failed := steps["status"].isin(UNSOLVED)).any():
         return steps
     return steps.assign(
-        **{name: steps[name].mask(failed) for name in steps if str(name).endswith(_OF_A_FLOW)}
+        **{name: steps[name].mask(failed) for name in steps.columns if name.endswith(_OF_A_FLOW)}
     )
 
 
