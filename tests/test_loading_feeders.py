@@ -14,6 +14,8 @@ from dss_svr_plugin.opendss.engine import open_feeder, read
 from dss_svr_plugin.opendss.extract import read_feeder
 from dss_svr_plugin.studies.inspection import describe
 
+PV = "New PVSystem.p bus1=end kv=12.47 pmpp=100 kva=100"
+
 
 def run_master(master, out, **options):
     return run(Scenario.model_validate({"feeder": {"master": master}}), out, **options)
@@ -58,6 +60,23 @@ def test_resume_notices_a_change_in_a_redirected_file(tmp_path):
         (simple(), {"dg": [{"elements": "PVSystem.*"}]}, "matches no PVSystem"),
         (simple("Load.end.kv=0"), {}, "Load.end has no rated voltage"),
         (simple("New Transformer.z buses=[end z] kvas=[0 0]"), {}, "transformer.z has no finite impedance"),
+        (simple(f"{PV} pf=95"), {}, r"pvsystem\.p has pf=95\. .* pf=0\.95"),
+        (simple() + f"{PV} pf=0", {}, r"pvsystem\.p has pf=0\."),
+        (simple("BatchEdit Load..* kva=900 pf=-90"), {}, r"load\.mid has pf=-90\..*same goes for load\.end"),
+        (simple("New Generator.g bus1=end kv=12.47 pf=1.2"), {}, r"generator\.g has pf=1\.2"),
+        (simple("New Storage.b bus1=end kv=12.47 pf=95"), {}, r"storage\.b has pf=95"),
+        (simple("Load.end.kw=nan"), {}, r"the kw of load\.end is not a finite"),
+        (simple("Load.end.kwh=100 kwhdays=0"), {}, r"load\.end has kWhDays=0"),
+        (simple("Load.end.model=8"), {}, r"load\.end has model=8 and no ZIPV"),
+        (simple("Set DefaultBaseFrequency=50"), {}, "60 Hz and the circuit is solved at 50 Hz"),
+        (simple("Vsource.source.frequency=50"), {}, "50 Hz and the circuit is solved at 60 Hz"),
+        (simple("Vsource.source.pu=0"), {}, r"vsource\.source has pu=0"),
+        (simple("Vsource.source.basekv=0.48"), {}, r"basekv=0\.48"),
+        (simple("Vsource.source.bus1=scr"), {}, 'no line or transformer is on "scr"'),
+        (simple("Open Vsource.source 1"), {}, r"vsource\.source is open"),
+        (simple("Open Line.r_mid 2"), {}, r"no load .* line\.r_mid is open"),
+        (simple("Disable Transformer.r"), {}, r"no load .* transformer\.r is disabled"),
+        (simple("Line.r_mid.bus1=typo"), {}, 'nothing leads from the source to "mid"'),
         (simple("MakePosSeq"), {}, "positive-sequence"),
         (simple("Open Load.end 1 2"), {}, "open terminal"),
         (simple("New RegControl.again transformer=r winding=2"), {}, "second RegControl"),
@@ -67,6 +86,20 @@ def test_bad_feeders_are_refused_before_any_step(tmp_path, text, sections, messa
     with pytest.raises(InputError, match=message):
         study(tmp_path, text, **sections)
     assert not list(tmp_path.rglob("run.json"))
+
+
+def test_a_gap_in_a_shape_is_named_where_it_leaves_the_first_step_without_a_flow(tmp_path):
+    text = simple("New LoadShape.s npts=3 interval=1 mult=[1 nan 1]", "Load.end.daily=s")
+    hour = {"step": "1h", "start": "2025-01-01T00:00", "end": "2025-01-01T01:00"}
+    assert study(tmp_path, text, time=hour, control={"method": "fixed"}).steps.status[0] == "ok"
+    hour |= {"start": "2025-01-01T01:00", "end": "2025-01-01T02:00"}
+    with pytest.raises(InputError, match=r"point 2 of loadshape\.s"):
+        study(tmp_path, text, time=hour, control={"method": "fixed"})
+
+
+def test_a_second_source_at_another_frequency_is_named(tmp_path):
+    text = simple("New Vsource.tie bus1=end basekv=12.47 frequency=50 mvasc3=1 mvasc1=1")
+    assert "shorts its bus: vsource.tie" in warned(study(tmp_path, text, control={"method": "fixed"}))
 
 
 def test_a_recorded_tap_outside_the_range_is_refused(tmp_path):

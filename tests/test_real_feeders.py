@@ -466,3 +466,37 @@ def test_a_meshed_secondary_has_a_bound(tmp_path, side, feeders):
     step = study(tmp_path, secondary_grid(side, feeders)).steps.iloc[0]
     assert step.status == "ok"
     assert 0 <= step.gap_pct < 5
+
+
+@pytest.mark.parametrize("angles", [(0, -120, 120), (30, 150, -90)])
+def test_a_source_for_each_phase_feeds_a_delta_winding(tmp_path, angles):
+    sources = [
+        f"New {name} bus1=src.{k + 1} phases=1 basekv={69 / 3**0.5} angle={angles[k]}"
+        for k, name in enumerate(["Circuit.test", "Vsource.b", "Vsource.c"])
+    ]
+    text = feeder(ltc("delta wye"), *TAIL, source="\n".join(sources), bases=f"69 {KV}")
+    results = study(tmp_path, text)
+    assert set(results.voltages.node) == {f"{bus}.{k}" for bus in ("r", "mid", "end") for k in (1, 2, 3)}
+    assert assert_optimal(results, text, bound=False)
+
+
+def test_each_secondary_of_a_transformer_may_have_its_own_regcontrol(tmp_path):
+    text = feeder(
+        "New Transformer.t phases=3 windings=3 buses=[src r other] conns=[delta wye wye]"
+        " kvs=[69 12.47 12.47] kvas=[9000 9000 9000] xhl=8 xht=8 xlt=12"
+        " wdg=2 numtaps=8 tap=1.025 wdg=3 numtaps=8 tap=0.95",
+        "New RegControl.two transformer=t winding=2 vreg=124 ptratio=60 band=4",
+        "New RegControl.three transformer=t winding=3 vreg=118 ptratio=60 band=4",
+        *TAIL,
+        load("o", "other", 2000, 2),
+        source=HV,
+        bases=f"69 {KV}",
+    )
+    results = study(tmp_path, text)
+    assert "several windings of one transformer" in warned(results)
+    assert assert_optimal(results, text, bound=False)
+
+    locks = [{"elements": name, "mode": "lock", "tap": tap} for name, tap in (("two", 1), ("three", -1))]
+    step = study(tmp_path, text, regulators=locks).steps.iloc[0]
+    assert step.import_kw == pytest.approx(Judge(text).solve({"two": 1, "three": -1}), rel=1e-5)
+    assert 0 <= step.gap_pct < 0.1

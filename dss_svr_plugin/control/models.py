@@ -8,13 +8,14 @@ import numpy as np
 
 from ..activity import announce
 from ..errors import Unrepresentable, some
-from ..grid.notices import notices, require_voltage_bases
+from ..grid.notices import notices
 from ..grid.reduction import build_network
 from ..grid.rules import held_capacitors, resolve
 from ..grid.scope import ControlScope
 from ..grid.sensitivity import Sensitivity
 from ..grid.state import OperatingPoint
 from ..grid.topology import analyse
+from ..opendss.diagnosis import require_finite_powers, require_finite_shapes, require_supply
 from ..opendss.engine import names_of as names_of_class
 from ..opendss.engines import Engines
 from ..opendss.extract import read_feeder
@@ -63,6 +64,8 @@ class Models:
 
     def commit(self, point: OperatingPoint) -> OperatingPoint:
         """End the step at the set-points of `point`. If protection then operates, the models are rebuilt."""
+        if not (point.converged or self._wear.started):
+            require_finite_shapes(self._dss)
         if self._keeps_journal:
             self._journal.add(self.circuit.setpoints_of(point), self.circuit.scope, self._rebuilt)
         return self._after_protection(self.circuit.commit(point))
@@ -90,6 +93,8 @@ class Models:
         named = names_of_class(self._dss, "Capacitor") if self._dss.Basic.NumCircuits() else []
         capacitors = [name.partition(".")[2] for name in named]
         feeder = self._scales.applied_to(read_feeder(self._dss, held_capacitors(self._rules, capacitors)))
+        if not self._wear.started:
+            require_finite_powers(self._dss, feeder)
         taps_pu = winding_taps(self._dss, feeder)
         taps = feeder.positions(taps_pu)
         for k in np.flatnonzero(np.abs(feeder.winding_taps(taps) - taps_pu) > 1e-6):
@@ -97,7 +102,7 @@ class Models:
             self._warn(f"Regulator {name} is not on a tap position, and is moved to the nearest, {taps[k]}.")
         same = known if known and feeder.same_circuit(known.topology.feeder) else None
         topology = same.topology if same else analyse(feeder)
-        require_voltage_bases(topology)
+        require_supply(self._dss, topology, at_start=not self._wear.started)
         scope = resolve(topology, taps, self._rules, strict=not self._wear.started)
         if same and np.array_equal(scope.lowest, same.lowest):
             scope = same

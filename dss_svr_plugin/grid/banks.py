@@ -60,8 +60,8 @@ def _is_jumper(feeder: Feeder, element: Element) -> bool:
 
 def find_banks(feeder: Feeder, working: Bools) -> tuple[Bank, ...]:
     """Group the `working` regulators, those that are energised and not bypassed."""
-    units = {feeder.regulators[k].transformer: int(k) for k in np.flatnonzero(working)}
-    near = {bus for name in units for bus in feeder.buses_of(feeder.element_named[name])}
+    units = {int(k): feeder.regulators[k].transformer for k in np.flatnonzero(working)}
+    near = {bus for name in units.values() for bus in feeder.buses_of(feeder.element_named[name])}
     touching: dict[int, list[Element]] = defaultdict(list)
     for element in feeder.elements:
         if not near.isdisjoint(feeder.buses_of(element)) and not element.is_open:
@@ -71,7 +71,7 @@ def find_banks(feeder: Feeder, working: Bools) -> tuple[Bank, ...]:
 
     members: dict[frozenset[str], list[int]] = defaultdict(list)
     spares: dict[frozenset[str], set[int]] = defaultdict(set)
-    for name, k in units.items():
+    for k, name in units.items():
         unit, regulator = feeder.element_named[name], feeder.regulators[k]
         buses, spare = feeder.buses_of(unit), []
         if len(buses) == 1:
@@ -108,6 +108,8 @@ def _describe(
 
     if len(buses) < 2:
         return unknown("both windings are on one bus, and no jumper leads from a spare node (4 and up)")
+    if len({feeder.regulators[k].transformer for k in regulators}) < len(regulators):
+        return unknown("several windings of one transformer have a RegControl")
     units = {k: sides(feeder, feeder.regulators[k]) for k in regulators}
     autos = [feeder.regulators[k].transformer for k in regulators if feeder.regulators[k].series]
     if any(len(parts[name].nodes) > 2 for name in autos):

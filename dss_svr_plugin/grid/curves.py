@@ -33,7 +33,7 @@ class Curve(NamedTuple):
 
 
 def zip_curve(z: float, i: float, p: float, low: float, v_min: float, v_max: float) -> Curve:
-    v_min = max(v_min, low + _NEAR_ZERO_PU)
+    v_min, v_max = max(v_min, low + _NEAR_ZERO_PU), max(v_max, _NEAR_ZERO_PU)
     return Curve(z, i, p, 0.0, low, v_min, v_max, z * v_min + i + p / v_min, z + i / v_max + p / v_max**2)
 
 

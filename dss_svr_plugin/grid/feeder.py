@@ -97,12 +97,17 @@ class Feeder:
     nodes: tuple[str, ...]  # "675.1"
     base_kv: Floats  # by node, line to ground; 0 where OpenDSS has none
     sources: tuple[Element, ...]  # the first is the circuit's own
-    emf_pu: Complexes  # the first source's phasors at a setting of 1 pu
+    emfs_pu: tuple[Complexes, ...]  # by source: its phasors at a setting of 1 pu, from the first one's angle
     elements: tuple[Element, ...]
     devices: tuple[Device, ...]
     regulators: tuple[Regulator, ...]
     capacitors: tuple[str, ...]
     foreign: tuple[str, ...]  # injections that no model here describes
+
+    @property
+    def emf_pu(self) -> Complexes:
+        """That of the circuit's own source."""
+        return self.emfs_pu[0]
 
     @cached_property
     def base_v(self) -> Floats:
@@ -167,7 +172,7 @@ class Feeder:
             and np.array_equal(self.base_kv, other.base_kv)
             and len(mine) == len(theirs)
             and all(map(_same_element, mine, theirs))
-            and np.allclose(self.emf_pu, other.emf_pu)
+            and all(map(np.allclose, self.emfs_pu, other.emfs_pu))
         )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -87,11 +88,12 @@ class Layout:
         """Sum the live elements between each set of buses, with nodes as ports."""
         feeder, live, served = self._feeder, self._topology.live.tolist(), self._topology.served.tolist()
         in_bank = {name: k for k, bank in enumerate(self._banks) for name in bank.elements}
-        held = {
-            unit.transformer: (unit.tapped_winding, unit.winding_tap(int(tap)))
-            for unit, tap in zip(feeder.regulators, self._scope.lowest, strict=True)
-            if unit.series is None or tap != 0  # `at_neutral` has an autotransformer's at 0 already
-        }
+        held: dict[str, Element] = {}
+        for unit, tap in zip(feeder.regulators, self._scope.lowest, strict=True):
+            if unit.series is None or tap != 0:  # `at_neutral` has an autotransformer's at 0 already
+                element = held.get(unit.transformer) or feeder.element_named[unit.transformer]
+                y = element.at_tap(unit.tapped_winding, unit.winding_tap(int(tap)))
+                held[unit.transformer] = replace(element, admittance=y)
         for k, bank in enumerate(self._banks):
             nodes = {int(n) for name in bank.elements for n in feeder.element_named[name].nodes.flat}
             real = sorted(
@@ -105,8 +107,7 @@ class Layout:
 
         members: dict[object, list[Branch]] = defaultdict(list)
         for element in at_neutral(feeder):
-            tap = held.get(element.name)
-            y = feeder.element_named[element.name].at_tap(*tap) if tap else element.admittance
+            y = held.get(element.name, element).admittance
             for ends, block in _open_ends(element) if element.is_open else [(element.nodes.ravel(), y)]:
                 ports = [n if live[n] else GROUND for n in ends.tolist()]
                 if element.name in in_bank:

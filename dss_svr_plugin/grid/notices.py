@@ -24,10 +24,6 @@ def require_voltage_bases(topology: Topology) -> None:
             f"no voltage base is set for bus {some(missing)}. After the last new bus, add "
             '"Set VoltageBases=[...]" with the line-to-line kV levels, and "CalcVoltageBases".'
         )
-    if not topology.probes.names:
-        raise InputError(
-            "no bus beyond the source is energised. Check the source's bus and the voltage bases."
-        )
 
 
 def notices(scope: ControlScope, optimising: bool) -> list[str]:
@@ -41,6 +37,8 @@ def notices(scope: ControlScope, optimising: bool) -> list[str]:
 def _voltages(topology: Topology) -> Iterator[str]:
     feeder, probes = topology.feeder, topology.probes
     buses = np.array(feeder.bus_of)
+    if silent := [s.name for s, emf in zip(feeder.sources, feeder.emfs_pu, strict=True) if not emf.any()]:
+        yield f"Gives no voltage, and so shorts its bus: {some(silent)}. Check its frequency, pu and basekv."
     live = set(buses[topology.live[:-1]])
     if dead := sorted(set(buses) - live):
         yield f"De-energised, so neither logged nor held to the limits: bus {some(dead)}."

@@ -162,10 +162,8 @@ def _no_load_volts(feeder: Feeder, rows: Ints, columns: Ints, values: Complexes)
     matrix = sparse.csc_array((values, (rows, columns)), shape=(size, size))[:-1, :-1]
     matrix = matrix + sparse.diags_array(np.clip(_LEAK_SHARE * np.abs(matrix.diagonal()), *_LEAK_RANGE_KVA))
     injected = np.zeros(size, dtype=complex)
-    for source in feeder.sources:
-        phases = source.nodes.shape[1]
-        emf = feeder.emf_pu if source is feeder.sources[0] else np.exp(-2j * np.pi / 3 * np.arange(phases))
-        np.add.at(injected, source.nodes.ravel(), source.admittance[:, :phases] @ emf)
+    for source, emf in zip(feeder.sources, feeder.emfs_pu, strict=True):
+        np.add.at(injected, source.nodes.ravel(), source.admittance[:, : len(emf)] @ emf)
     return np.append(spsolve(matrix.tocsc(), injected[:-1]), 0).astype(np.complex128)
 
 

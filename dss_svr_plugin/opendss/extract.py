@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
@@ -13,9 +14,11 @@ from ..grid.arrays import GROUND, Complexes, Floats, Ints
 from ..grid.curves import IMPEDANCE, load_curves, zip_curve
 from ..grid.feeder import Device, Element, Feeder
 from .capacitor_steps import step_siemens
+from .diagnosis import why_silent
 from .engine import WHOLE_MATRIX, Engine, EngineError, names_of, read
 from .extract_regulators import at_tap_of_one, read_regulators
 from .syntax import numbers
+from .windings import winding_tap
 
 MAX_NODES = 200_000
 _FOREIGN_CLASSES = (
@@ -54,16 +57,18 @@ def read_feeder(dss: Engine, switchable: Collection[str] = ()) -> Feeder:
     base_kv = np.array([bus_kv[node.rpartition(".")[0]] for node in nodes])
     reader = _Reader(dss, np.append(np.where(base_kv > 0, base_kv, 1.0), 1.0))
 
-    regulators, winding_taps = read_regulators(dss)
+    regulators, taps_on = read_regulators(dss), defaultdict(list)
+    for unit in regulators:
+        taps_on[unit.transformer].append((unit, winding_tap(dss, unit.transformer, unit.tapped_winding)))
     switched = reader.switched_capacitors(switchable)
     taken = {device.name for device in switched}
-    unit_of, elements = {unit.transformer: unit for unit in regulators}, []
+    elements = []
     more = dss.PDElements.First()
     while more:
         if dss.CktElement.Enabled() and (name := dss.CktElement.Name().lower()) not in taken:
             element = reader.active_element(name)
-            if name in winding_taps:
-                element = at_tap_of_one(element, unit_of[name], winding_taps[name])
+            for unit, tap_pu in taps_on.get(name, ()):
+                element = at_tap_of_one(element, unit, tap_pu)
             elements.append(element)
         more = dss.PDElements.Next()
     elements += [reader.element(name) for name in names_of(dss, "Fault")]
@@ -76,7 +81,7 @@ def read_feeder(dss: Engine, switchable: Collection[str] = ()) -> Feeder:
         nodes=nodes,
         base_kv=base_kv,
         sources=tuple(reader.element(name) for name in sources),
-        emf_pu=reader.emf_pu(sources[0]),
+        emfs_pu=reader.emfs_pu(sources),
         elements=tuple(elements + neutrals),
         devices=tuple(loads + reader.inverters_and_machines() + switched),
         regulators=regulators,
@@ -164,7 +169,15 @@ class _Reader:
             joins += pairwise(ends)
         return joins
 
-    def emf_pu(self, source: str) -> Complexes:
+    def emfs_pu(self, sources: list[str]) -> tuple[Complexes, ...]:
+        first_rad, *others_rad = (math.radians(float(read(self.dss, name, "angle"))) for name in sources)
+        turns = [
+            0 if why_silent(self.dss, name) else np.exp(1j * (angle_rad - first_rad))
+            for name, angle_rad in zip(sources[1:], others_rad, strict=True)
+        ]
+        return tuple(self._emf_pu(name) * turn for name, turn in zip(sources, [1, *turns], strict=True))
+
+    def _emf_pu(self, source: str) -> Complexes:
         self.dss.Circuit.SetActiveElement(source)
         nodes, phases = self._nodes()[0], self.dss.CktElement.NumPhases()
         kv = self._number("basekv") / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
@@ -199,6 +212,8 @@ class _Reader:
         for _ in api:
             name, model = f"load.{api.Name().lower()}", 2 if as_admittance else int(api.Model())
             cvr, zipv = (api.CVRwatts(), api.CVRvars()), list(api.ZipV()) if model == 8 else []
+            if model == 8 and not any(zipv):
+                raise InputError(f"{name} has model=8 and no ZIPV. Give its seven ZIPV numbers.")
             curves = load_curves(model, self._number("vlowpu"), api.Vminpu(), api.Vmaxpu(), cvr, zipv)
             legs, rated_pu = self._legs(api.kV(), api.IsDelta())
             devices.append(Device(name, legs, rated_pu, curves, math.hypot(api.kW(), api.kvar()), model))

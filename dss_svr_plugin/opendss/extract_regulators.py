@@ -9,14 +9,13 @@ from ..grid.feeder import Element
 from ..grid.regulator import Regulator, SeriesWinding, nonzero_taps
 from .engine import Engine, names_of, read
 from .syntax import numbers
-from .windings import tap_range, winding_tap
+from .windings import tap_range
 
 _LARGEST_SERIES_SHARE = 0.5  # windings that share a node and are nearer in size belong to a delta bank
 
 
-def read_regulators(dss: Engine) -> tuple[tuple[Regulator, ...], dict[str, float]]:
-    """With the present tap of each one's winding, by transformer."""
-    regulators, winding_taps = [], {}
+def read_regulators(dss: Engine) -> tuple[Regulator, ...]:
+    regulators: list[Regulator] = []
     for full_name in names_of(dss, "RegControl"):
         name = full_name.partition(".")[2]
         dss.RegControls.Name(name)
@@ -29,9 +28,13 @@ def read_regulators(dss: Engine) -> tuple[tuple[Regulator, ...], dict[str, float
             raise InputError(f"{full_name} controls no transformer. Name one, or disable the RegControl.")
         if not dss.CktElement.Enabled():
             continue
-        if transformer in winding_taps:
-            raise InputError(f"{full_name} is the second RegControl on {transformer}. Disable one of them.")
         phases, series = dss.CktElement.NumPhases(), _series_winding(dss, transformer, tapped - 1)
+        for other in (other for other in regulators if other.transformer == transformer):
+            if other.tapped_winding == tapped - 1 or series or other.series:
+                raise InputError(
+                    f"{full_name} is the second RegControl on {transformer}, after regcontrol.{other.name}. "
+                    "Disable one of them, or give each phase a transformer of its own."
+                )
         low, high, count = tap_range(dss, transformer, tapped - 1)
         reversible = series is not None and series.winding == tapped - 1
         if not low < high or count < 1 or not (low > 0 or reversible):
@@ -39,7 +42,6 @@ def read_regulators(dss: Engine) -> tuple[tuple[Regulator, ...], dict[str, float
                 f"{transformer} has no tap range. Set its MinTap, MaxTap and NumTaps. MinTap may be 0 or "
                 "less only on a series winding, which shares one node with the common winding."
             )
-        winding_taps[transformer] = winding_tap(dss, transformer, tapped - 1)
         regulators.append(
             Regulator(
                 name,
@@ -55,7 +57,7 @@ def read_regulators(dss: Engine) -> tuple[tuple[Regulator, ...], dict[str, float
                 series=series,
             )
         )
-    return tuple(regulators), winding_taps
+    return tuple(regulators)
 
 
 def at_tap_of_one(element: Element, unit: Regulator, winding_tap_pu: float) -> Element:

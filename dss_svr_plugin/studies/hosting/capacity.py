@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from ...errors import InputError, some, warn
-from ...grid.notices import require_voltage_bases
 from ...grid.topology import analyse
+from ...opendss.diagnosis import require_finite_powers, require_supply
 from ...opendss.engine import open_feeder
 from ...opendss.extract import read_feeder
 from ...opendss.geometry import read_geometry
@@ -177,10 +177,11 @@ def _sites(
         try:
             if loaded.dss.Circuit.SetActiveElement(PLANT) >= 0:
                 raise InputError("it has a PVSystem.hosted already, which is the new plant's name; rename it")
-            topology = analyse(read_feeder(loaded.dss))
+            require_finite_powers(loaded.dss, circuit := read_feeder(loaded.dss))
+            topology = analyse(circuit)
             if open_devices and not topology.probes.names:
                 raise InputError(f"the whole feeder is cut off, with {some(open_devices)} blown or open")
-            require_voltage_bases(topology)
+            require_supply(loaded.dss, topology)
             sites = Sites(topology, open_devices)
             return sites.select(buses, phases, min_kv), sites.first()
         except InputError as error:

@@ -10,6 +10,7 @@ from ...activity import announce
 from ...errors import InputError, some
 from ...grid.arrays import Array, Bools, Complexes, Floats, Ints
 from ...grid.topology import analyse
+from ...opendss.diagnosis import require_finite_powers, require_supply
 from ...opendss.engine import Engine, Loaded, open_feeder
 from ...opendss.extract import read_feeder
 from ...opendss.meters import UNIT_SIZE, FlowMeter, find_flow_meter
@@ -56,7 +57,9 @@ class Allocator:
         self._rated_kva = rated_kva(dss)
         self._remarks: list[str] = []
         try:
-            self._topology = analyse(read_feeder(dss))
+            require_finite_powers(dss, feeder := read_feeder(dss))
+            self._topology = analyse(feeder)
+            require_supply(dss, self._topology)
         except InputError as error:
             raise InputError(f"{self._where}: {error}") from None
         self._free_kw = self._scalable_kw()
