@@ -500,3 +500,12 @@ def test_each_secondary_of_a_transformer_may_have_its_own_regcontrol(tmp_path):
     step = study(tmp_path, text, regulators=locks).steps.iloc[0]
     assert step.import_kw == pytest.approx(Judge(text).solve({"two": 1, "three": -1}), rel=1e-5)
     assert 0 <= step.gap_pct < 0.1
+
+
+@pytest.mark.parametrize("ohm", [1e-7, 1e-9])
+def test_the_bound_holds_behind_a_source_that_is_stiff_in_one_sequence_only(tmp_path, ohm):
+    source = f"New Circuit.test bus1=src basekv=69 r1={ohm} x1={ohm / 10}"
+    text = feeder(ltc("delta wye"), *TAIL, source=source, bases=f"69 {KV}")
+    step = study(tmp_path, text).steps.iloc[0]
+    stiff = study(tmp_path, text.replace(source, HV.replace("900", "1e6"))).steps.iloc[0]
+    assert step.bound_kw == pytest.approx(stiff.bound_kw, rel=1e-3)

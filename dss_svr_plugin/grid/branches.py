@@ -49,7 +49,7 @@ class Branch:
     def eliminate(self, gone: Bools, probes: Ints | None = None) -> "Branch":
         """Remove ports into which no current flows from outside; watch those that `probes` names."""
         kept, y = ~gone, self.admittance
-        follow = -invert(y[gone][:, gone]) @ y[gone][:, kept]
+        follow = -solve(y[gone][:, gone], y[gone][:, kept])
         watch, watch_probe = self.watch[:, kept] + self.watch[:, gone] @ follow, self.watch_probe
         if probes is not None:
             watch = np.vstack([watch, follow[probes != NO_PROBE]])
@@ -58,13 +58,20 @@ class Branch:
 
 
 def invert(admittance: Array) -> Complexes:
-    """A winding with no ground is singular; a trace of shunt then puts its common mode at zero."""
+    return solve(admittance, np.eye(len(admittance)))
+
+
+def solve(admittance: Array, currents: Array) -> Complexes:
+    """The voltages that draw these currents. Behind a very stiff source, a product with the inverse is noise.
+
+    A winding with no ground is singular; a trace of shunt then puts its common mode at zero.
+    """
     if not admittance.size:
-        return np.zeros(admittance.shape, dtype=complex)
+        return np.zeros(currents.shape, dtype=complex)
     values = np.linalg.svd(admittance, compute_uv=False)
     regular = values[-1] > _SINGULAR * values[0] + _NO_ADMITTANCE_KVA
     trace = 0.0 if regular else _TRACE * values[0] + _NO_ADMITTANCE_KVA
-    return np.asarray(np.linalg.inv(admittance + trace * np.eye(len(admittance))), dtype=np.complex128)
+    return np.linalg.solve(admittance + trace * np.eye(len(admittance)), currents).astype(np.complex128)
 
 
 def distances(start: str, groups: Iterable[Iterable[str]]) -> dict[str, int]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import Unrepresentable, some
 from .arrays import Bools
-from .branches import Branch, distances, invert, on_loops, reduce
+from .branches import Branch, distances, invert, on_loops, reduce, solve
 from .layout import EMF_BUS, Layout
 from .network import EMF, NO_PROBE, SOURCE_LOSS, Coordinates, Edge, Leg, Network
 from .scope import ControlScope
@@ -143,17 +143,16 @@ def _edge(
     up = np.array([coordinates.bus[c] == parent_bus for c in branch.ports])
     order = np.argsort(~up, kind="stable")
     y = branch.admittance
-    impedance = invert(y[~up][:, ~up])
-    transfer = -impedance @ y[~up][:, up]
+    transfer = -solve(y[~up][:, ~up], y[~up][:, up])
     useful = _useful_watch_rows(scope, coordinates, branch)
     return Edge(
         parent=branch.ports[up],
         child=branch.ports[~up],
         admittance=y[order][:, order],
         transfer=transfer,
-        impedance=impedance,
+        impedance=invert(y[~up][:, ~up]),
         shunt=y[up][:, up] + y[up][:, ~up] @ transfer,
-        current_gain=-y[up][:, ~up] @ impedance,
+        current_gain=-solve(y[~up][:, ~up].T, y[up][:, ~up].T).T,
         watch=branch.watch[useful][:, order],
         watch_probe=branch.watch_probe[useful],
         scale_kva=scale_kva,
