@@ -19,6 +19,8 @@ def require_finite_powers(dss: Engine, feeder: Feeder) -> None:
     """One device whose power is not a number makes every voltage so, and the voltage bases too."""
     faulty = [device.name for device in feeder.devices if not _is_finite(dss, device.name)]
     if faulty:
+        if dss.Solution.Mode():  # the powers are then those of the first step
+            require_finite_shapes(dss)
         alike = f" The same goes for {some(faulty[1:])}." if len(faulty) > 1 else ""
         raise InputError(f"there is no power flow, because {_why_not_finite(dss, faulty[0])}.{alike}")
 

@@ -90,8 +90,14 @@ class Driver:
         contacts = Contacts(dss)
         were_open = contacts.are_open()
         dss(f"set mode={mode} number=1 stepsize={clock.step.total_seconds()}s")
-        contacts.set_open(were_open)  # setting the mode resets every control, which recloses switches
+        if reset := contacts.changed_from(were_open):
+            self.notices.append(
+                "Kept as the feeder leaves it, although the Set Mode of a plain OpenDSS loop would put it "
+                f"back to its Normal state: {some(reset)}. Give its control the same Normal and State."
+            )
+        contacts.set_open(were_open)
         dss.Solution.ControlMode(self.control_mode)
+        set_clock(dss, self._seconds[0])  # or reading the circuit at hour 0 would stop inverters
         self._setters = Setters(dss, drives, len(wall), set(self.shaped), scaled)
         self.notices += self._setters.notices
         self._as_admittances = dss.Solution.LoadModel() == AS_ADMITTANCES
@@ -166,13 +172,13 @@ class Driver:
         shaped, overridden, unused = list(signalled(dss)), [], []
         yearly = in_yearly_mode = key == "yearly" and dss.Solution.Mode() == YEARLY
         followed: dict[str, None] = {}
+        lacking_yearly = []
         for name in (name for kind in _SHAPED for name in names_of(dss, kind)):
             for prefix in ("", "t") if name.startswith("pvsystem.") else ("",):
                 shape, daily = (read(dss, name, prefix + each) for each in (key, "daily"))
-                if daily and not shape:
-                    write(dss, name, prefix + key, shape := daily)
-                elif shape != daily and not (prefix or in_yearly_mode or has_own_yearly(dss, name)):
-                    write(dss, name, key, (shape := daily) or "none")
+                own = shape and (shape == daily or prefix or in_yearly_mode or has_own_yearly(dss, name))
+                if shape != daily and not own:
+                    lacking_yearly.append((name, prefix + key, (shape := daily) or "none"))
                 if shape and not prefix and name in driven:
                     overridden.append(name)
                 elif shape or name.startswith("storage."):
@@ -189,6 +195,8 @@ class Driver:
             curves = (("StorageController", "yearly"), ("Load", "cvrcurve"))  # read in that mode alone
             yearly = yearly or any(read(dss, n, curve) for kind, curve in curves for n in names_of(dss, kind))
         mode = "yearly" if yearly else "daily"
+        for edit in lacking_yearly if yearly else ():  # an edit may also change what a dispatcher has set
+            write(dss, *edit)
         if shaped and overridden:
             dss(f"new loadshape.{_FLAT_SHAPE} npts=1 interval=1 mult=[1]")
             for name in overridden:

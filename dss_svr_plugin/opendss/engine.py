@@ -66,6 +66,7 @@ def open_feeder(master: Path, commands: Sequence[str] = (), what_if: Sequence[st
                 for k, command in enumerate(given):
                     lines = [(f"feeder.{key}.{k}", line) for line in command.splitlines()]
                     script.run_lines(lines, master.parent)
+        script.connect_inverter_controls()
         script.run_lines([(str(master), f"Disable {quoted(name)}") for name in _opened(dss)], master.parent)
         if script.redefined:
             warn(f"Defined twice, so the later definition edits the first: {some(script.redefined)}.")

@@ -8,9 +8,8 @@ import numpy as np
 
 from ..grid.topology import Topology
 from .engine import WHOLE_MATRIX, Engine, write
+from .solvable import LEAK, LEAK_PROPERTIES
 
-_LEAK = "reactor.dss_svr_leak_"
-_LEAK_OHM = 1e11  # at 20 kV it takes 4 mW
 _SELF_GROUNDING = ("line.", "transformer.", "autotrans.")  # OpenDSS gives these a trace of shunt admittance
 
 
@@ -21,10 +20,10 @@ def ground_isolated_nodes(dss: Engine, topology: Topology) -> list[str]:
     for element in (*feeder.sources, *feeder.elements):
         nodes = element.nodes.ravel()
         isolated[nodes if element.name.startswith(_SELF_GROUNDING) else nodes[topology.live[nodes]]] = False
-    leaks = {f"{_LEAK}{k}": feeder.nodes[node] for k, node in enumerate(np.flatnonzero(isolated[:-1]))}
+    leaks = {f"{LEAK}{k}": feeder.nodes[node] for k, node in enumerate(np.flatnonzero(isolated[:-1]))}
     for name, node in leaks.items():
         if dss.Circuit.SetActiveElement(name) < 0:
-            dss(f"new {name} phases=1 r={_LEAK_OHM} x=0 normamps=0 emergamps=0")
+            dss(f"new {name} {LEAK_PROPERTIES}")
         write(dss, name, "bus1", node)
         write(dss, name, "enabled", "Yes")
     if leaks:

@@ -15,6 +15,7 @@ from .. import crashes
 from ..errors import InputError, warn
 from ..textfile import decode, read_bytes
 from .files import MAX_SCRIPT_BYTES, FileFinder
+from .solvable import inverter_controls_without_units, leaks_for_isolated_nodes
 from .syntax import Parameter, parameters, quoted, spelt_out
 
 CONTROLS_HUNT = 485  # OpenDSS's error number
@@ -99,6 +100,8 @@ class Script:
                 self._send(f"set {options}")
             if command != "set":
                 self._solve()
+        elif command == "calcvoltagebases":
+            self._send_solvable(command)
         elif command in _EDITING_COMMANDS or given[0].name:
             target = first if command in ("new", "edit", "batchedit") else ""
             self._send(" ".join(self._property(parameter, target) for parameter in given))
@@ -128,7 +131,28 @@ class Script:
                 f"{self._place}: this Solve runs {solution.Number():,} steps before the study starts, and "
                 "leaves the controls as they end. Remove it unless that is meant."
             )
-        self._send("solve")
+        self._send_solvable("solve")
+
+    def _send_solvable(self, line: str) -> None:
+        """A command that solves the circuit, which one isolated node would spoil."""
+        if not self._dss.Basic.NumCircuits():
+            return self._send(line)
+        idle = self.connect_inverter_controls()
+        self._send("MakeBusList")
+        leaks = leaks_for_isolated_nodes(self._dss)
+        for command in (*leaks.values(), line, *(f"Disable {name}" for name in leaks)):
+            self._send(command)
+        for control in idle:
+            self._send(f"Enable {control}")
+
+    def connect_inverter_controls(self) -> list[str]:
+        """Let those written above their units find them. Disable those that find none, and return them."""
+        for control in inverter_controls_without_units(self._dss):
+            self._send(f"Edit {control} enabled=yes")
+        idle = inverter_controls_without_units(self._dss)
+        for control in idle:
+            self._send(f"Disable {control}")
+        return idle
 
     def _expanded(self, value: str) -> str:
         """A variable stands for the start of a value, up to a caret or a dot."""

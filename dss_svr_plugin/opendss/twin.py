@@ -29,6 +29,8 @@ from .storage import StorageState, Stores
 from .switchgear import Contacts
 
 _DELAYS = {"regcontrol": ("delay",), "capcontrol": ("delay", "delayoff")}
+_ACTIONS: dict[str, tuple[int, ...]] = {"regcontrol": (0,), "capcontrol": (1, 2)}  # tap; open, close
+_REVERSE = 1
 _SAME_SECOND = 1e-6
 
 
@@ -134,11 +136,18 @@ class Twin:
             return
         rows = [row.split(",", 5) for row in original.CtrlQueue.Queue()[1:]]
         now = clock_seconds(original) + _SAME_SECOND
-        due = {row[5].strip().lower() for row in rows if 3600 * int(row[1]) + float(row[2]) <= now}
+        due = {
+            (row[5].strip().lower(), int(row[3])) for row in rows if 3600 * int(row[1]) + float(row[2]) <= now
+        }
         for control in (*self._own.regulators, *self._own.capacitors):
             kind, _, name = control.partition(".")
+            # The queue shows no class, so only its action tells a RegControl from a CapControl of its name.
+            actions = _ACTIONS[kind]
+            if control in self._own.reversible and f"capcontrol.{name}" not in self._own.capacitors:
+                actions = (*actions, _REVERSE)
+            is_due = any((name, action) in due for action in actions)
             for key in _DELAYS[kind]:
-                wanted = 0.0 if name in due else float(read(original, control, key))
+                wanted = 0.0 if is_due else float(read(original, control, key))
                 if not np.isclose(wanted, float(read(self.dss, control, key))):
                     write(self.dss, control, key, wanted)
 

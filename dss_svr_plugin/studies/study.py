@@ -126,7 +126,8 @@ def open_study(
             Driver,
             profiles=profiles,
             loadshapes=feeder.loadshapes,
-            needs_controls="regcontrol" in (control.method, *(rule.mode for rule in rules.regulators)),
+            needs_controls=control.method != "fixed"
+            or any(rule.mode == "regcontrol" for rule in rules.regulators),
             control_mode=feeder.control_mode,
             replayed=replayed,
             scaled=scaled,
