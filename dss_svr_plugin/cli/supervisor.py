@@ -81,8 +81,7 @@ def _report(crash: crashes.Crash) -> int:
 
 def serve(lifeline: int) -> None:
     """The child's main function."""
-    from . import run_here
-
+    terminal.tolerate_any_encoding()
     crashes.leave_trail(sys.argv.pop(1))
     if lifeline == 0:  # on Windows, a pending read of stdin can block the loading of a library
         lifeline = os.dup(0)
@@ -106,4 +105,6 @@ def serve(lifeline: int) -> None:
     for number in _INTERRUPTS:
         if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, interrupt)
+    from .commands import run_here
+
     run_here()
