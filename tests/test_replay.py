@@ -306,6 +306,36 @@ def test_readings_that_disagree_a_little_are_reconciled(day):
     assert ratio[["IA", "IB", "IC"]].to_numpy() == pytest.approx(0.99, abs=0.008)
 
 
+@pytest.mark.parametrize("amps", [currents(HEAD), {"I": (HEAD, "amps", 1)}, {"I": (HEAD, "amps", None)}])
+@pytest.mark.parametrize(("ratio", "first"), [(1.04, 0), (0.96, 0), (1.08, 0), (0.95, 3)])
+def test_currents_that_are_a_little_off_do_not_spoil_the_powers(tmp_path, amps, ratio, first):
+    (tmp_path / "town.dss").write_text(
+        "New Circuit.town bus1=src basekv=12.47\n"
+        "New Line.rg60_632 bus1=src bus2=end r1=0.3 x1=0.6 r0=0.6 x0=1.5 length=3\n"
+        "New Load.town bus1=end kv=12.47 kw=3000 pf=0.96\nSet VoltageBases=[12.47]\nCalcVoltageBases"
+    )
+    # Near unity power factor, and falling by about as much a step as the currents are off.
+    day = record(tmp_path, tmp_path / "town.dss", powers(HEAD) | amps, steps=6, factor=falling)
+    spoil(day, amps, slice(first, None), lambda v: ratio * v)
+    results = day.replay()
+    assert results.steps.import_kw.to_numpy() == pytest.approx(1000 * day.truth.MW, rel=0.002)
+    assert results.steps.import_kvar.to_numpy() == pytest.approx(1000 * day.truth.MVAR, rel=0.01)
+    assert f'"{next(iter(amps))}"' in warned(results)
+    assert '"MW"' not in warned(results) and '"MVAR"' not in warned(results)
+
+
+def falling(_, step):
+    level = 0.96**step / daily_load(6)[step]
+    return level, 0.15 * level
+
+
+def test_a_lone_current_with_no_phase_is_summed_with_a_warning(tmp_path):
+    day = record(tmp_path, IEEE13, {"I": (HEAD, "amps", None)}, steps=2)
+    results = day.replay()
+    assert day.load_error(results).max() < 0.002
+    assert '"I": with no phase given, its amps are taken as the sum of the 3 phases' in warned(results)
+
+
 def test_a_recloser_above_the_head_is_reported(day):
     day.meters |= powers(RECLOSER, "R")
     spoil(day, ["RMW"], slice(20, 26), lambda v: 6 * v)

@@ -68,6 +68,7 @@ class Comparison:
     def __init__(self, dss: Engine, profiles: Profiles, scenario: Scenario) -> None:
         self._dss, self._clock, self._measured = dss, profiles.clock, profiles.measured
         self._meters = [self._meter(index, each, scenario) for index, each in enumerate(self._measured)]
+        self._warn_of_summed_currents()
         self._values = np.column_stack([each.values for each in self._measured])
         self._unit_sizes = np.array([UNIT_SIZE[each.measurement.unit] for each in self._measured])
         self._titles = _distinct_titles(self._measured)
@@ -83,6 +84,18 @@ class Comparison:
             if measured.measurement.allocate and scenario.feeder.what_if:  # it was there for the allocation
                 return None
             raise InputError(f"measurements.{index}.at: {error}") from None
+
+    def _warn_of_summed_currents(self) -> None:
+        """Beside a kW reading, a current that is a third of its due shows by itself."""
+        with_kw = {m.element for m in self._meters if isinstance(m, FlowMeter) and m.quantity == "kw"}
+        for meter, measured in zip(self._meters, self._measured, strict=True):
+            if not isinstance(meter, FlowMeter) or meter.quantity != "amps" or meter.element in with_kw:
+                continue
+            if (count := len(meter.conductors)) > 1 and measured.measurement.scale != count:
+                warn(
+                    f"{where(measured)}: with no phase given, its amps are taken as the sum of the {count} "
+                    f"phases. If they are one phase's, set phase; if the mean, set scale = {count}."
+                )
 
     def added_to(self, record: StepRecord, step: int) -> StepRecord:
         """The engine must stand solved at what the record describes."""

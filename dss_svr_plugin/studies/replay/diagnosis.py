@@ -17,6 +17,10 @@ _SMALLER_UNIT = {"mw": "kw", "mvar": "kvar"}
 SET_ASIDE = "The loads there come from the other readings and the neighbouring steps."
 _FAULTS = {
     Verdict.CONFIRMED_JUMP: ("a sudden jump", "Power and current agree on it, so it is kept."),
+    Verdict.RESCALED: (
+        "the current is over 3% from what the power takes at the model's voltage",
+        "The power is matched. Check the current's scale, the source voltage and the taps.",
+    ),
     Verdict.SPIKE: ("a spike", SET_ASIDE),
     Verdict.CONFLICT: ("it contradicts the other readings", SET_ASIDE),
     Verdict.BELOW_NO_LOAD: (

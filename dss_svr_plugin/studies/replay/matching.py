@@ -25,6 +25,7 @@ _EXPLAINED = 0.5  # the share of a jump that must remain for it to be a bad read
 _HELPS = 0.8  # the share of the misfit that may remain without a bad reading, as there may be two
 _NO_LOAD = 1e-3  # a factor below this says nothing of a shape
 _SMALL_CURRENT = 0.01  # of the largest metered one: a neutral is not matched to a share of itself
+_VOLTAGE_ERROR = 0.1  # how far off the model's voltage can be, and with it the currents for a given power
 _SURPRISE = 0.7  # of the expected change: a larger error at the first move may be a control's doing
 
 
@@ -34,11 +35,12 @@ class Verdict(IntEnum):
     MATCHED = 0
     CONFIRMED_JUMP = 1  # like a spike, but power and current agree on it
     UNMATCHED = 2
-    ABSENT = 3
-    SPIKE = 4
-    CONFLICT = 5  # with the other readings
-    BELOW_NO_LOAD = 6
-    IMPOSSIBLE = 7
+    RESCALED = 3  # a current that gives only the phases' shares, as its level does not fit the power
+    ABSENT = 4
+    SPIKE = 5
+    CONFLICT = 6  # with the other readings
+    BELOW_NO_LOAD = 7
+    IMPOSSIBLE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,7 @@ class Pass:
         self._unknowns = estimator.nominal
         self.unknowns = np.zeros((shape[0], len(estimator.nominal)))
         self._has_history = False
+        self._usual_ratio = np.ones(shape[1])  # see `_current_ratio`
         self._shaped = not set(circuit.driver.shaped).isdisjoint(loads.names)
         self._drawn_share: Floats | None = None  # by group: LoadShapes, LoadMult and voltage
         self._slopes = np.vstack([sections.carried.T, 1j * sections.carried.T])
@@ -163,7 +166,13 @@ class Pass:
         if (verdicts == Verdict.SPIKE).any():
             problem, found = self._with_real_jumps(k, problem, found)
         while self._change(problem, solved, found) < _NEAR:
-            if not (culprit := self._culprit(problem, found)):
+            if self._misfit(problem, found).max() < MISFIT / 2:
+                break
+            culprit = self._culprit(problem, found)
+            if rescaled := self._with_currents_rescaled(k, problem, found, culprit[0] if culprit else None):
+                problem, found = rescaled, estimator.solve(rescaled, found)
+                continue
+            if not culprit:
                 break
             left_out, found = culprit
             problem = problem.without(left_out)
@@ -189,12 +198,43 @@ class Pass:
         problem = replace(problem, used=problem.used | real)
         return problem, estimator.solve(problem, found) if real.any() else found
 
+    def _current_ratio(self, problem: Problem, found: Floats) -> Floats:
+        """By reading of amperes beside one of kW: its place's currents, over those that the powers imply."""
+        estimator, place = self._estimator, self._sections.of_meter
+        amps = problem.used & estimator.is_amps & np.isin(place, place[problem.used & estimator.is_kw])
+        if not amps.any():
+            return np.ones(len(amps))
+        implied = estimator.expected(problem, estimator.solve(problem.without(amps), found))
+        read_a, implied_a = (
+            np.bincount(place, np.where(amps, a, 0))[place] for a in (problem.readings, implied)
+        )
+        return np.divide(read_a, implied_a, out=np.ones(len(amps)), where=amps & (implied_a > 0))
+
+    def _with_currents_rescaled(
+        self, k: int, problem: Problem, found: Floats, culprit: Bools | None
+    ) -> Problem | None:
+        """Bring a place's currents to the level of its powers, where the model's voltage can explain the gap.
+
+        Near unity power factor a few percent more current take several times the kvar, so a power is taken
+        for the bad reading only where the disagreement is new.
+        """
+        if culprit is not None and self._estimator.is_amps[culprit].any():
+            return None
+        ratio, place = self._current_ratio(problem, found), self._sections.of_meter
+        off = (np.abs(ratio - 1) > MISFIT) & (np.abs(ratio - 1) <= _VOLTAGE_ERROR)
+        off &= self.verdicts[k] != Verdict.RESCALED
+        if culprit is not None:
+            if self._has_history and (off & (np.abs(ratio - self._usual_ratio) > MISFIT / 2)).any():
+                return None
+            off &= np.isin(place, place[culprit])
+        if not off.any():
+            return None
+        self.verdicts[k, off] = Verdict.RESCALED
+        return replace(problem, readings=problem.readings / np.where(off, ratio, 1))
+
     def _culprit(self, problem: Problem, found: Floats) -> tuple[Bools, Floats] | None:
         """Where readings disagree: the one without which the rest agree, and the loads stay as they were."""
-        misfit = self._misfit(problem, found)
-        if misfit.max() < MISFIT / 2:
-            return None
-        estimator, candidates = self._estimator, []
+        estimator, misfit, candidates = self._estimator, self._misfit(problem, found), []
 
         def jump_kva(unknowns: Floats) -> float:
             powers = estimator.powers(np.array([problem.previous, unknowns]), problem.unscaled_kva)
@@ -227,6 +267,9 @@ class Pass:
         self.verdicts[k, off] = Verdict.UNMATCHED
         if self._estimator.is_amps.any():
             self.factor[k], self.above[k] = self._estimator.split_current(problem, unknowns)
+            expected = self._estimator.expected(problem, unknowns)
+            known = problem.used & (expected > 0)
+            np.divide(self._record.readings[k], expected, out=self._usual_ratio, where=known)
         self._unknowns = unknowns
         self._has_history |= bool(problem.used.any())
 
