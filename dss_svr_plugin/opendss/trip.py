@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..grid.arrays import Floats
+from ..grid.arrays import Complexes, Floats
+from ..grid.regulator import Regulator
 from ..grid.topology import Topology
 from .bulk import node_volts
 from .engine import Engine, read
 from .solving import solve_without_controls
+from .windings import winding_tap
+
+_FORWARD, _REVERSE = ("r", "x", "ldc_z", "band"), ("revr", "revx", "rev_z", "revband")
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,23 +20,8 @@ class FrozenFlow:
     v_pu: Floats  # by probe
     import_kw: float
     unit_kw: float
-    relay_bands: Floats  # by regulator: the voltage that its control compares, over its bandwidth
+    sensed_bands: Floats  # by regulator: the voltage that its control compares, over its bandwidth
     through_kw: Floats  # by regulator: into its sensed winding from outside
-
-
-@dataclass(frozen=True)
-class _Relay:
-    """A RegControl's voltage sensing: its PT, and its line-drop compensator or remote bus."""
-
-    transformer: str
-    winding: int  # from 0
-    delta: bool
-    phase: str  # a number, "max" or "min"
-    remote_bus: str
-    pt_ratio: float
-    compensator_ohms: complex  # volts at the relay, per primary ampere
-    ldc_z_ohms: float  # Beckwith's form, which uses the current's magnitude
-    band_v: float
 
 
 class Trip:
@@ -40,10 +29,12 @@ class Trip:
 
     def __init__(self, dss: Engine, topology: Topology, unit: str) -> None:
         self._dss, self._topology, self._unit = dss, topology, unit
-        self._relays = [
-            _read_relay(dss, f"regcontrol.{each.name}", each.transformer, each.sensed_winding)
-            for each in topology.feeder.regulators
-        ]
+        self._controls = [_Sensing(dss, regulator) for regulator in topology.feeder.regulators]
+
+    def follow_flow(self) -> None:
+        """Call it after every step. A control keeps the direction that it has then throughout a trip."""
+        for control in self._controls:
+            control.follow_flow()
 
     def before_and_after(self) -> tuple[FrozenFlow, FrozenFlow] | None:
         """None where either flow does not converge."""
@@ -58,52 +49,83 @@ class Trip:
         volts = node_volts(dss) / self._topology.feeder.base_v
         dss.Circuit.SetActiveElement(self._unit)
         unit_kw = -float(dss.CktElement.TotalPowers()[0]) if connected else 0.0
-        relay_bands, through_kw = np.array([self._sense(relay) for relay in self._relays]).reshape(-1, 2).T
+        sensed_bands = np.array([control.sensed_bands() for control in self._controls])
+        through_kw = np.array([control.through_kw() for control in self._controls])
         v_pu = np.abs(self._topology.probes.phasors(np.append(volts, 0)))
-        return FrozenFlow(v_pu, -float(dss.Circuit.TotalPower()[0]), unit_kw, relay_bands, through_kw)
+        return FrozenFlow(v_pu, -float(dss.Circuit.TotalPower()[0]), unit_kw, sensed_bands, through_kw)
 
-    def _sense(self, relay: _Relay) -> tuple[float, float]:
-        dss, element = self._dss, self._dss.CktElement
-        dss.Circuit.SetActiveElement(relay.transformer)
-        phases, shape = element.NumPhases(), (element.NumTerminals(), element.NumConductors())
-        through_kw = float(element.TotalPowers()[2 * relay.winding])
-        amps = np.array(element.Currents(), dtype=float).view(complex).reshape(shape)[relay.winding]
-        if relay.remote_bus:
-            bus, *nodes = relay.remote_bus.split(".")
+
+class _Sensing:
+    """The voltage that a RegControl compares: its PT, and its line-drop compensator or remote bus."""
+
+    def __init__(self, dss: Engine, regulator: Regulator) -> None:
+        def text(key: str) -> str:
+            return read(dss, f"regcontrol.{regulator.name}", key).lower()
+
+        self._dss, self._regulator = dss, regulator
+        self._remote_bus, self._phase = text("bus"), text("ptphase")  # a number, "max" or "min"
+        connections = read(dss, regulator.transformer, "conns").lower().strip("[]").replace(",", " ").split()
+        self._delta = connections[regulator.sensed_winding] == "delta"
+        self._pt_ratio = float(text("remoteptratio" if self._remote_bus else "ptratio"))
+        keys = (*_FORWARD, *_REVERSE, "ctprim", "revthreshold")
+        self._setting = {key: float(text(key)) for key in keys}
+        self._cogen = text("cogen") == "yes"
+        # One that goes to neutral in reverse has no band there, and uses its forward ones after a trip.
+        self._reversible = (self._cogen or text("reversible") == "yes") and not (
+            self._remote_bus or text("revneutral") == "yes"
+        )
+        self._reversed = False
+
+    def through_kw(self) -> float:
+        self._dss.Circuit.SetActiveElement(self._regulator.transformer)
+        return float(self._dss.CktElement.TotalPowers()[2 * self._regulator.sensed_winding])
+
+    def follow_flow(self) -> None:
+        """OpenDSS does not tell a control's direction, which changes once the flow passes the threshold."""
+        if self._reversible and abs(through_kw := self.through_kw()) > self._setting["revthreshold"]:
+            self._reversed = through_kw > 0
+
+    def sensed_bands(self) -> float:
+        dss, unit, setting = self._dss, self._regulator, self._setting
+        r, x, ldc_z, band_v = (setting[key] for key in (_REVERSE if self._reversed else _FORWARD))
+        volts = self._volts()
+        choose = {"max": np.argmax, "min": np.argmin}.get(self._phase)
+        k = int(choose(np.abs(volts))) if choose else min(int(self._phase), len(volts)) - 1
+        sensed_v = volts[k] / self._pt_ratio
+        # The forward settings alone decide whether there is compensation, and of which kind.
+        if not self._remote_bus and (setting["r"] or setting["x"] or setting["ldc_z"] > 0):
+            dss.Circuit.SetActiveElement(unit.transformer)
+            amps = self._at_winding(dss.CktElement.Currents())[k] / setting["ctprim"]
+            sensed_v = (
+                abs(sensed_v) - ldc_z * abs(amps) if setting["ldc_z"] else sensed_v + complex(r, x) * amps
+            )
+        if self._reversed and not self._cogen:  # it regulates the other side
+            sensed_v /= winding_tap(dss, unit.transformer, unit.tapped_winding)
+        return float(abs(sensed_v)) / max(band_v, 1e-9)
+
+    def _volts(self) -> Complexes:
+        """By phase."""
+        dss, unit = self._dss, self._regulator
+        if self._remote_bus:
+            bus, *nodes = self._remote_bus.split(".")
             dss.Circuit.SetActiveBus(bus)
-            phasors = np.array(dss.Bus.Voltages(), dtype=float).view(complex)
-            at = dict(zip(map(str, dss.Bus.Nodes()), phasors, strict=True))
+            at = dict(zip(map(str, dss.Bus.Nodes()), _phasors(dss.Bus.Voltages()), strict=True))
             ends = np.array([at.get(node, 0) for node in nodes or "123"])
-            volts = (ends - np.roll(ends, -1) if relay.delta else ends)[:phases]
-        else:
-            dss.Transformers.Name(relay.transformer.partition(".")[2])
-            dss.Transformers.Wdg(relay.winding + 1)
-            volts = np.array(dss.Transformers.WdgVoltages(), dtype=float).view(complex)
-        choose = {"max": np.argmax, "min": np.argmin}.get(relay.phase)
-        k = int(choose(np.abs(volts))) if choose else min(int(relay.phase), len(volts)) - 1
-        sensed_v = volts[k] / relay.pt_ratio
-        if relay.remote_bus:
-            return abs(sensed_v) / relay.band_v, through_kw
-        if relay.ldc_z_ohms:
-            return (abs(sensed_v) - relay.ldc_z_ohms * abs(amps[k])) / relay.band_v, through_kw
-        return abs(sensed_v + relay.compensator_ohms * amps[k]) / relay.band_v, through_kw
+            return (ends - np.roll(ends, -1) if self._delta else ends)[: unit.phases]
+        kind, _, name = unit.transformer.partition(".")
+        if kind == "autotrans":  # it has no interface of its own; a terminal lists the starts, then the ends
+            dss.Circuit.SetActiveElement(unit.transformer)
+            starts, ends = self._at_winding(dss.CktElement.Voltages()).reshape(2, -1)
+            return starts - (np.roll(starts, -1) if self._delta and unit.phases > 1 else ends)
+        dss.Transformers.Name(name)
+        dss.Transformers.Wdg(unit.sensed_winding + 1)
+        return _phasors(dss.Transformers.WdgVoltages())
+
+    def _at_winding(self, parts: Floats) -> Complexes:
+        """By conductor of the sensed winding, from those of the whole active element."""
+        by_terminal = _phasors(parts).reshape(self._dss.CktElement.NumTerminals(), -1)
+        return np.asarray(by_terminal[self._regulator.sensed_winding])
 
 
-def _read_relay(dss: Engine, control: str, transformer: str, winding: int) -> _Relay:
-    def number(key: str) -> float:
-        return float(read(dss, control, key))
-
-    dss.Transformers.Name(transformer.partition(".")[2])
-    dss.Transformers.Wdg(winding + 1)
-    delta, remote_bus = bool(dss.Transformers.IsDelta()), read(dss, control, "bus")
-    return _Relay(
-        transformer,
-        winding,
-        delta,
-        read(dss, control, "ptphase").lower(),
-        remote_bus,
-        number("remoteptratio" if remote_bus else "ptratio"),
-        complex(number("r"), number("x")) / number("ctprim"),
-        number("ldc_z") / number("ctprim"),
-        max(number("band"), 1e-9),
-    )
+def _phasors(parts: Floats) -> Complexes:
+    return np.array(parts, dtype=float).view(np.complex128)

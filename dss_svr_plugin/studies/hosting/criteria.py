@@ -42,10 +42,13 @@ def measure(shared: Shared, scenario: Scenario, site: Site, kw: float) -> dict[L
             if (record := judge.advance(step)) is None or not judge.point.plausible:
                 return None
             counter.add(record)
-            if not sun or set(criteria) == {Limit.TAP_OPERATIONS}:
+            if set(criteria) == {Limit.TAP_OPERATIONS}:
                 continue
             if (circuit := study.controller.circuit).scope is not scope:
                 scope, trip = circuit.scope, Trip(circuit.dss, circuit.scope.topology, PLANT)
+            trip.follow_flow()
+            if not sun:
+                continue
             if (flows := trip.before_and_after()) is None:
                 return None
             for reading in _on_trip(step, scope, *flows, criteria):
@@ -74,7 +77,7 @@ def _on_trip(
             change_pct = 100 * np.abs(before.v_pu - after.v_pu) * scope.limits.watched
             yield _worst(limit, step, topology.probes.names, change_pct, change_pct / most)
         elif limit is Limit.REGULATOR_CHANGE and regulators:
-            change_pct = 100 * np.abs(before.relay_bands - after.relay_bands)
+            change_pct = 100 * np.abs(before.sensed_bands - after.sensed_bands)
             change_pct[list(topology.idle)] = 0
             yield _worst(limit, step, regulators, change_pct, change_pct / most)
         elif limit is Limit.REVERSE_HEAD and before.unit_kw > 0:
