@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from report_pages import headings, page_of, table_rows
+from studying import study, warned
 from synthetic_runs import SCENARIO, record, write
 
 from dss_svr_plugin import InputError, Scenario, run
@@ -102,6 +103,57 @@ def test_impedance_loads_give_a_cvr_factor_of_two_after_the_feeder_has_gone(tmp_
     assert "100% constant impedance" in page
     assert "Voltage against distance from the source" in headings(page)
     assert "Map" not in headings(page)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_less_load_is_no_cvr_saving(tmp_path, hidden):
+    project = shutil.copytree(STORED, tmp_path / "project")
+    (project / "less.dss").write_text("Set LoadMult=0.99")
+    command = "Redirect less.dss" if hidden else "Set LoadMult=0.99"
+    commands = [*Scenario.load(project / "scenario.toml").feeder.commands, command]
+    runs = [locked_at(project, 6), locked_at(project, 5, {"feeder.commands": commands})]
+    if not hidden:  # as for the folders of earlier releases
+        for folder in runs:
+            (folder / "run.feeder.json").unlink()
+    page = page_of(tmp_path, *runs)
+    rows = table_rows(page)
+    assert float(rows["by a difference in the loads"][0]) > 0
+    assert "by lower consumption (CVR)" not in rows and "CVR factor between the runs" not in rows
+    assert "conservation voltage reduction" not in page
+
+
+def test_a_price_for_capacitors_alone_does_not_make_taps_free():
+    prices = Prices(0.1, None, 0.5)
+    assert prices.costs(10, 0, 4) == (1, 2, 3)
+    assert np.isnan(prices.costs(10, 3, 4)[1:]).all()
+
+
+EDGE = """New Circuit.edge bus1=src basekv=12.47 mvasc3=2000 mvasc1=2000
+New Transformer.svr buses=[src head] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.01 %loadloss=0.001
+New RegControl.svr transformer=svr winding=2 vreg=120 band=2 ptratio=60
+New Line.main bus1=head bus2=end r1=0.3 x1=0.6 r0=0.6 x0=1.5 length=1
+New Load.town bus1=end kv=12.47 kw=2000 pf=0.98 vmaxpu=1.2 vminpu={}
+New Generator.mill bus1=end kv=12.47 kw=1500 pf=1 vminpu=0.8 vmaxpu={}
+Set VoltageBases=[12.47]
+CalcVoltageBases"""
+
+
+@pytest.mark.parametrize(
+    ("ranges", "named"), [((0.8, 1.02), "generator.mill"), ((0.97, 1.2), "load.town"), ((0.8, 1.2), None)]
+)
+def test_a_saving_from_the_edge_of_a_model_is_warned_of(tmp_path, ranges, named):
+    plan, today = (
+        study(
+            tmp_path, EDGE.format(*ranges), control={"method": method}, limits={"v_min": 0.92, "v_max": 1.08}
+        )
+        for method in ("mbopf", "regcontrol")
+    )
+    # Within their ranges both hold their rated kW.
+    expected_kw = plan.steps.load_kw[0] - 2000 - (plan.dispatch.p_kw[0] - 1500)
+    assert plan.steps.out_of_range_kw[0] == pytest.approx(expected_kw, abs=0.1)
+    assert (expected_kw < -50) == bool(named) == (f"vminpu..vmaxpu: {named}" in warned(plan))
+    cautions = Report({"plan": plan, "today": today}).differences.cautions()
+    assert [f"plan: {-expected_kw:.1f} kW of the saving" in text for text in cautions] == [True] * bool(named)
 
 
 def test_a_run_of_an_earlier_release_is_compared_too(tmp_path):

@@ -60,6 +60,11 @@ def report(
             if baseline is not None or prices != Prices():
                 terminal.show_warning("--baseline and the prices apply only to runs.")
             return
+        if capacitor_price is not None and operation_price is None:
+            terminal.show_warning(
+                "Tap operations have no price, so operations are costed only where no tap moved. "
+                "Add --operation-price; 0 makes them free."
+            )
         opened, label = (open_runs(runs), None) if baseline is None else with_baseline(runs, baseline)
         made = Report(opened, label, prices)
         if out is not None:

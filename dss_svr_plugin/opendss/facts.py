@@ -1,7 +1,11 @@
 """What a report needs to know about a live circuit, in the form that a run folder stores."""
 
+import hashlib
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from .engine import AS_ADMITTANCES, Engine
 from .geometry import read_geometry
@@ -33,7 +37,28 @@ def read_facts(dss: Engine) -> dict[str, Any]:
         "load_kw_by_node": kw_by_node,
         "load_kw_by_model": kw_by_model,
         "cvr_factor": responding_kw / total_kw if total_kw else None,
+        "demand_hash": _demand_hash(dss),
     }
+
+
+def _demand_hash(dss: Engine) -> str:
+    """Of what scales the loads' rated kW: LoadMult, growth, and the shapes that they follow."""
+    solution = dss.Solution
+    loads = [(load.Name(), load.Status(), load.Daily(), load.Yearly(), load.Growth()) for load in dss.Loads]
+    scales = (solution.LoadMult(), solution.Year(), solution.PctGrowth(), sorted(loads))
+    digest, followed = hashlib.sha256(repr(scales).encode()), {n.lower() for load in loads for n in load[2:4]}
+    for shape in dss.LoadShape:
+        if shape.Name().lower() in followed:
+            digest.update(np.array([shape.HrInterval(), *shape.PMult()], dtype=float).tobytes())
+    return digest.hexdigest()
+
+
+def shape_lengths(dss: Engine) -> Iterator[tuple[str, int, float, float]]:
+    """Each LoadShape of the feeder's: its name, points, interval (0 if uneven) and length, both in hours."""
+    for shape in dss.LoadShape:
+        name, points, interval = shape.Name(), shape.Npts(), shape.HrInterval()
+        if name != "default" and not name.startswith("dss_svr_"):
+            yield name, points, interval, points * interval if interval else float(shape.TimeArray()[-1])
 
 
 def _load_model(dss: Engine) -> tuple[str, float]:

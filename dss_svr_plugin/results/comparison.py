@@ -1,6 +1,7 @@
 """A run against a baseline: what it saves, what the saving is made of, and what it costs in wear."""
 
 import math
+import re
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -13,6 +14,9 @@ from .reader import Results
 
 # A smaller change in the mean voltage would give a CVR factor that is mostly the power flow's tolerance.
 _LEAST_VOLTAGE_CHANGE = 5e-4
+_STEEPEST_LOAD = 3.0  # percent of kW per percent of voltage, with room; an impedance has 2
+_MODEL_JUMP = 0.02  # of the load: some models jump at vminpu, and the mean voltage hides opposite changes
+_SCALES_LOADS = re.compile(r"loadm|loadshape|growth|\byear\b", re.IGNORECASE)
 
 
 def default_baseline(runs: Mapping[str, Results]) -> str:
@@ -53,7 +57,8 @@ class Comparison:
         saved = {
             name: -hours * self.change(f"{name}_kw") for name in ("import", "load", "losses", "curtailed")
         }
-        return saved | {"other": saved["import"] - saved["load"] - saved["losses"] - saved["curtailed"]}
+        saved["other"] = saved["import"] - saved["load"] - saved["losses"] - saved["curtailed"]
+        return saved | ({"load": 0.0, "demand": saved["load"]} if self.other_loads else {"demand": 0.0})
 
     @property
     def saving_pct(self) -> float:
@@ -81,16 +86,28 @@ class Comparison:
     @cached_property
     def other_loads(self) -> bool:
         """Whether the runs differ in what the loads ask for, so that consumption would differ anyway."""
-        ours, theirs = self.run.facts, self.baseline.facts
-        if (
-            ours
-            and theirs
-            and (ours.load_kw_by_node, ours.cvr_factor) != (theirs.load_kw_by_node, theirs.cvr_factor)
-        ):
+        runs = self.run.results.metadata, self.baseline.results.metadata
+        commands = [set(provenance.commands_of(run["scenario"])) for run in runs]
+        if provenance.demand(runs[0]) != provenance.demand(runs[1]):
             return True
-        return provenance.demand(self.run.results.metadata) != provenance.demand(
-            self.baseline.results.metadata
-        )
+        ours, theirs = self.run.facts, self.baseline.facts
+        if ours and theirs and ours.demand_hash and theirs.demand_hash:
+            scaled = ours.demand_hash != theirs.demand_hash
+        else:
+            scaled = any(_SCALES_LOADS.search(command) for command in commands[0] ^ commands[1])
+        if scaled or not (ours and theirs):
+            return scaled
+        if (ours.load_kw_by_node, ours.cvr_factor) != (theirs.load_kw_by_node, theirs.cvr_factor):
+            return True
+        # Whatever else took load away, such as an opened switch, shows as more than the voltage can explain.
+        explained = _MODEL_JUMP + _STEEPEST_LOAD * abs(self.voltage_change)
+        return abs(self.change("load_kw")) > explained * float(self.theirs["load_kw"].abs().sum())
+
+    @property
+    def out_of_range_saving(self) -> float:
+        """The part of the saving that comes from loads and DG outside vminpu..vmaxpu; NaN if not logged."""
+        change_kw = self.ours["out_of_range_kw"].to_numpy() - self.theirs["out_of_range_kw"].to_numpy()
+        return -float(change_kw.sum()) * (1 if self.run.is_snapshot else self.run.hours)
 
 
 def _solved(run: Digest) -> pd.DataFrame:

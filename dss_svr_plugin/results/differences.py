@@ -12,11 +12,13 @@ from .volts import voltage, voltage_label
 
 PARTS = {
     "load": "lower consumption (CVR)",
+    "demand": "a difference in the loads",
     "losses": "lower losses",
     "curtailed": "less curtailment",
     "other": "other DG and storage",
 }
 _NEGLIGIBLE_SHARE = 1e-4  # of the load: what the power flow's tolerance leaves unexplained
+_TELLING_SHARE = 0.1  # of a saving
 
 
 class Differences:
@@ -37,13 +39,11 @@ class Differences:
 
     @property
     def parts(self) -> dict[str, str]:
-        """What the saving is split into. The remainder shows only where there is one."""
-        remainder = any(
-            abs(c.savings["other"])
-            > _NEGLIGIBLE_SHARE * c.theirs["load_kw"].abs().sum() * (1 if c.run.is_snapshot else c.run.hours)
-            for c in self.comparisons.values()
-        )
-        return {name: words for name, words in PARTS.items() if name != "other" or remainder}
+        """What the saving is split into. The remainder, and other loads, show only where there are any."""
+        remainder = any(abs(c.savings["other"]) > _negligible(c) for c in self.comparisons.values())
+        other_loads = [c.other_loads for c in self.comparisons.values()]
+        shown = {"other": remainder, "demand": any(other_loads), "load": not all(other_loads)}
+        return {name: words for name, words in PARTS.items() if shown.get(name, True)}
 
     def groups(self) -> dict[str, Rows]:
         return grouped([self._column(comparison) for comparison in self.comparisons.values()])
@@ -96,7 +96,11 @@ class Differences:
 
     def explanation(self) -> str:
         """What the saving in consumption rests on."""
-        runs = [run for c in self.comparisons.values() for run in (c.baseline, c.run)]
+        runs = [run for c in self.comparisons.values() if not c.other_loads for run in (c.baseline, c.run)]
+        if not runs:
+            return (
+                "The runs' loads differ, so no part of the change in consumption is put down to the voltage."
+            )
         text = (
             "Lower consumption is conservation voltage reduction (CVR). It rests on the feeder's load models,"
             " so it is only as true as they are."
@@ -134,9 +138,20 @@ class Differences:
                     f"{label}: its feeder or profiles are not those of {self.baseline}, so the difference is"
                     " not due to voltage control alone."
                 )
+            saved, outside = comparison.savings["import"], comparison.out_of_range_saving
+            if outside > max(_TELLING_SHARE * abs(saved), _negligible(comparison)):
+                found.append(
+                    f"{label}: {outside:,.1f} {self.unit} of the saving comes from loads or DG outside their"
+                    " vminpu..vmaxpu, of which OpenDSS makes impedances. Widen those ranges in both runs."
+                )
             if comparison.change("violating") > 0:
                 found.append(f"{label}: has more steps outside the voltage limits than {self.baseline}.")
         return found
+
+
+def _negligible(comparison: Comparison) -> float:
+    hours = 1 if comparison.run.is_snapshot else comparison.run.hours
+    return _NEGLIGIBLE_SHARE * float(comparison.theirs["load_kw"].abs().sum()) * hours
 
 
 def signed(change: float, decimals: int = 0) -> str:

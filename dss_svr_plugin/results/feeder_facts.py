@@ -18,6 +18,7 @@ class FeederFacts:
     load_kw_by_node: dict[str, float]  # rated
     load_kw_by_model: dict[str, float]
     cvr_factor: float | None  # of the load models at rated voltage, weighted by rated kW
+    demand_hash: str | None = None  # of what scales the loads; earlier releases stored none
 
 
 def facts_by_run(runs: Mapping[str, Results]) -> dict[str, FeederFacts | None]:
@@ -36,9 +37,8 @@ def _stored_facts(run: Path) -> FeederFacts | None:
     try:
         stored = json.loads(path.read_bytes())
         geometry = Geometry.from_json(stored["geometry"])
-        return FeederFacts(
-            geometry, stored["load_kw_by_node"], stored["load_kw_by_model"], stored["cvr_factor"]
-        )
+        loads = stored["load_kw_by_node"], stored["load_kw_by_model"], stored["cvr_factor"]
+        return FeederFacts(geometry, *loads, stored.get("demand_hash"))
     except FileNotFoundError:
         return None
     except (ValueError, KeyError, TypeError):

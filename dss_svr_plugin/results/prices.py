@@ -32,7 +32,8 @@ class Prices:
         """Of the energy, of the operations, and of both. NaN for what has no price."""
         energy, tap, switching = self._rates
         of_energy = math.nan if energy is None else energy * kwh
-        wear = math.nan if switching is None else (tap or 0) * taps + switching * capacitors
+        unpriced = switching is None or (tap is None and taps)
+        wear = math.nan if unpriced else (tap or 0) * taps + (switching or 0) * capacitors
         return of_energy, wear, of_energy + wear
 
     def label(self, words: str) -> str:

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ import numpy as np
 from ..errors import StudyWarning, some
 from ..grid.arrays import GROUND
 from ..grid.scope import ControlScope
+from ..opendss.facts import shape_lengths
+from ..opendss.own_controls import driven_inverters, inverter_mode
 from ..scenario import Scenario
 from ..settings import format_duration
 from .study import Study, open_study
@@ -23,6 +26,13 @@ _LOAD_MODELS = {
     6: "constant P, fixed Q",
     7: "constant P, fixed reactance",
     8: "ZIPV",
+}
+_CONTROL_MODES = {
+    -1: "off",
+    0: "static, in which controls act at once",
+    1: "event",
+    2: "time, in which controls keep their delays",
+    3: "multirate",
 }
 _MOST_LISTED = 20
 
@@ -41,8 +51,10 @@ def describe(path: Path, overrides: Sequence[str] = ()) -> str:
                 "Regulator banks": [*_banks(scope, study)],
                 "Capacitors": [*_capacitors(scope)],
                 "DG": [*_dg(scope)],
+                "Controls": [*_controls(study)],
                 "Loads": [*_loads(scope)],
                 "Time and profiles": [*_time(study)],
+                "LoadShapes": [*_shapes(study)],
             }
     sections["Approximated or left out"] = [str(w.message) for w in caught if w.category is StudyWarning]
     return "\n".join("\n  ".join([title, *(lines or ["none"])]) + "\n" for title, lines in sections.items())
@@ -101,6 +113,33 @@ def _dg(scope: ControlScope) -> Iterator[str]:
         yield f"{device.name}: {device.rating_kva:g} kVA; {role}"
     if len(listed) > _MOST_LISTED:
         yield f"and {len(listed) - _MOST_LISTED} more; {len(units)} of all {len(listed)} are dispatched"
+
+
+def _controls(study: Study) -> Iterator[str]:
+    circuit = study.controller.circuit
+    yield f"control mode {_CONTROL_MODES[study.driver.control_mode]}"
+    # One whose units are all dispatched is out of action by now, and is listed among the approximations.
+    controls = driven_inverters(circuit.dss)
+    for control, units in list(controls.items())[:_MOST_LISTED]:
+        mode = (
+            inverter_mode(circuit.dss, control) if control.startswith("invcontrol.") else "adaptive volt-var"
+        )
+        yield f"{control}: {mode}, on {some(units) or 'no unit'}"
+    if len(controls) > _MOST_LISTED:
+        yield f"and {len(controls) - _MOST_LISTED} more inverter controls"
+
+
+def _shapes(study: Study) -> Iterator[str]:
+    """Grouped by length, as a feeder may have one for each load."""
+    by_length: dict[str, list[str]] = {}
+    for name, points, interval_hours, hours in shape_lengths(study.controller.circuit.dss):
+        every = (
+            f"of {format_duration(timedelta(hours=interval_hours))}" if interval_hours else "at given hours"
+        )
+        by_length.setdefault(f"{points:,} points {every}, {hours:,.6g} hours in all", []).append(name)
+    yield from (f"{length}: {some(names)}" for length, names in list(by_length.items())[:_MOST_LISTED])
+    if len(by_length) > _MOST_LISTED:
+        yield f"and {len(by_length) - _MOST_LISTED} more lengths"
 
 
 def _loads(scope: ControlScope) -> Iterator[str]:

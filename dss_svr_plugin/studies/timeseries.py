@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..results.folder import RunFolder
 from ..results.reader import Results
 from ..results.writer import RunWriter
 from ..scenario import Scenario
+from .model_ranges import ModelRanges
 from .study import open_study
 
 _LONG_RUN_SECONDS = 300
@@ -48,7 +50,7 @@ def _write_steps(
     """With `stop`, the run is left unfinished before that step."""
     with noting_warnings() as noted, open_study(scenario) as study:
         clock, controller = study.profiles.clock, study.controller
-        total = len(clock.times)
+        total, ranges = len(clock.times), ModelRanges(warns=study.optimises)
         with RunWriter(
             out,
             scenario=scenario.model_dump(mode="json"),
@@ -66,7 +68,10 @@ def _write_steps(
                 for k in range(writer.next_step, total if stop is None else stop):
                     if progress:
                         progress(k, total)
-                    record = study.step(k)
+                    record, circuit = study.step(k), controller.circuit
+                    assert circuit.latest is not None
+                    outside_kw = ranges.out_of_range_kw(k, circuit.scope, circuit.latest)
+                    record = replace(record, out_of_range_kw=outside_kw)
                     writer.note(noted + controller.warnings)
                     writer.append(record, controller.checkpoint())
             if progress:
