@@ -649,3 +649,279 @@ def test_the_note_says_what_was_taken(load):
         'p.csv, column "Usage (kWh)": 3 rows of 15min from 2024-06-14 00:00 to 2024-06-14 00:45 '
         '(the file says kwh), as kw for load.a; first values, from line 3 ("1"): 4, 8'
     )
+
+
+def cams(reference="Universal time (UT)", notes=3):
+    return [
+        "# Title: made up, in the layout of CAMS",
+        f"# Time reference: {reference}",
+        "# Summarization (integration) period: 0 year 0 month 0 day 0 h 15 min 0 s",
+        "# 1. Observation period (ISO 8601)",
+        "# 2. Clear sky GHI. Clear sky global irradiation (Wh/m2)",
+        "# 3. GHI. Global irradiation at ground level (Wh/m2)",
+        *(f"#{k}. Unused. Some 3 words on column {k} (0-1)" for k in range(4, 4 + notes)),
+        "# Observation period;Clear sky GHI;GHI",
+        "2023-06-14T10:00:00.0/2023-06-14T10:15:00.0;200.0000;100.0000",
+        "2023-06-14T10:15:00.0/2023-06-14T10:30:00.0;220.0000;110.0000",
+    ]
+
+
+@pytest.mark.parametrize("notes", [0, 65])
+def test_comments_give_the_headings_the_units_and_the_zone(read, notes):
+    with pytest.warns(StudyWarning, match="says wh/m2"):
+        found = read(cams(notes=notes), {"timezone": "Europe/Berlin"}, column="GHI", **SUN)
+    assert found == ("2023-06-14 12:00", [400, 440])
+    with pytest.warns(StudyWarning, match="solar time"):
+        read(cams("True solar time (TST)", notes), column="GHI", file_unit="wh/m2", **SUN)
+
+
+def test_a_downloads_numeric_labels_are_no_values(read):
+    text = green_button().replace("<flowDirection>1<", "<flowDirection>0<")
+    text = text.replace("</value>", "</value><ReadingQuality><quality>17</quality></ReadingQuality>")
+    one_flow = text[: text.index('<entry><link rel="self" href="UsagePoint/7/MeterReading/10"')] + "</feed>"
+    assert read(one_flow, file_unit="wh")[1] == [8, 12, 10]
+    numbered = [line.replace(",E1,", ",11,") for line in nem12()]
+    assert read(numbered[:3], file_unit="kwh")[1] == [2] * 48
+    assert read([*numbered[:3], *numbered[9:]], column="11", file_unit="kwh")[1] == [2] * 48
+
+
+def test_a_code_that_equals_an_elements_name_selects_no_rows(read):
+    assert read(quarters("GHI,GHI source", ["1,A", "2,B", "3,A"]), column="GHI", **SUN)[1] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("time_column", [None, "ObservationTime(GMT)"])
+def test_solaranywhere(read, time_column):
+    text = [
+        '0,Made up,NA,-5,40.0,-80.0,100,"Type: Timeseries / Averaging Method: End of Period"',
+        "ObservationTime(LST),Global Horizontal Irradiance (GHI) W/m2,ObservationTime(GMT),Albedo",
+        *(f"01/02/2023 {hour}:00,{hour},01/02/2023 {hour + 5}:00,0.6" for hour in (10, 11)),
+    ]
+    found = read(text, {"timezone": CHICAGO}, column="GHI", time_column=time_column, **SUN)
+    assert found == ("2023-01-02 08:00", [10, 11])
+
+
+@pytest.mark.parametrize(
+    ("line", "ends"),
+    [
+        ("# Time stamps mark the end of each interval", True),
+        ("Convention,Period Ending", True),
+        ("Values are hour-ending averages", True),
+        ("Timestamp: end", True),
+        ("Averaging Method: Beginning of Period", False),
+        ("Billing period end,2024-06-30", False),
+        ("Period ending: June 30", False),
+    ],
+)
+def test_a_line_above_the_header_says_that_stamps_are_ends(read, line, ends):
+    assert read([line, *quarters("kW", [1, 2])])[0] == ("2024-06-13 23:45" if ends else "2024-06-14 00:00")
+
+
+def zipped(members):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return packed.getvalue()
+
+
+def test_an_archives_files_are_told_by_their_content(read):
+    day = "\n".join(nem12()[:3])
+    for members in (
+        {"NEM12#0001#MDP#RETAILER": day},
+        {"out/": "", "out/meter.V01": day, "logo.png": bytes(range(256)), "readme.txt": "Your data"},
+        {"january.zip": zipped({"13.mdff": day})},
+    ):
+        assert read(zipped(members), file_unit="kwh")[1] == [2] * 48
+    with pytest.raises(InputError, match="not valid NEM12"):
+        read(zipped({"NEM12#0001": day[:-90]}))
+
+
+@pytest.mark.parametrize("headings", ["Pa,Qa,Qc", "Pa,Pc,Qc", "Pa,F1 Q_b,F1 Q_c", "Pa,Vc,QC"])
+def test_the_kvar_of_phase_c_is_no_quality_code(read, headings):
+    text = quarters(headings, ["610,1,204", "480,1,161", "655,1,192"])
+    assert read(text, column="Pa")[1] == [610, 480, 655]
+
+
+def test_small_kvar_beside_the_other_phases_and_true_codes(read):
+    rows = ["6,1,192", "0,1,24", "8,1,192"]
+    assert read(quarters("Pa,Qa,Qc", rows), column="Pa")[1] == [6, 0, 8]
+    with pytest.warns(StudyWarning, match=r"marks 1 reading|1 gap"):
+        assert read(quarters("Pa,Qa,Pa_QC", rows), column="Pa")[1] == [6, 7, 8]
+
+
+@pytest.mark.parametrize(
+    ("spelling", "first"),
+    [
+        ("{0:%F %T}\xa0 to {1:%F %T}", "10:00"),
+        ("{0:%m/%d/%Y}\xa0{0:%I:%M}\u202f{0:%p}  -  {1:%I:%M}\u202f{1:%p}", "10:00"),
+        ("\u200e{0:%d.\u200e%m.\u200e%Y}\xa0{0:%R}", "10:00"),
+        ("{0:%d.%m.%Y %R} - {1:%d.%m.%Y %R} (CET/CEST)", "08:00"),
+        ("{0:%d.%m.%Y %R} - {1:%d.%m.%Y %R} (UTC)", "10:00"),
+        ("{0:%d/%m/%Y %T} (EEST) - {1:%d/%m/%Y %T} (EEST)", "07:00"),
+        ("{0:%F %R}-{1:%R} CEST", "08:00"),
+        ("{0:%F %R} to {1:%R} (UTC-04:00)", "14:00"),
+        ("{0:%FT%T}-05:00/{1:%FT%T}-05:00", "15:00"),
+        ("{0:%FT%R}Z/{1:%FT%R}Z", "10:00"),
+        ("{0:%F %R} (Europe/London)", "09:00"),
+        ("{0:%F %R} (UTC-05:00)", "15:00"),
+        ("{0:%F %R} UTC-05:00", "15:00"),
+    ],
+)
+def test_ranges_zones_and_odd_spaces_in_stamps(read, spelling, first):
+    edges = pd.date_range("2023-06-14 10:00", periods=4, freq="h").to_pydatetime()
+    text = ["MTU;kW", *(f"{spelling.format(edges[k], edges[k + 1])};{k}" for k in range(3))]
+    assert read(text, {"timezone": "UTC"}) == (f"2023-06-14 {first}", [0, 1, 2])
+
+
+def test_ranges_that_name_their_zone_only_where_the_clocks_change(read):
+    hours = ["01:00 - 02:00 (CEST)", "02:00 (CEST) - 02:00 (CET)", "02:00 (CET) - 03:00", "03:00 - 04:00"]
+    text = ["MTU,kW", *(f"29.10.2023 {hour},{k}" for k, hour in enumerate(hours))]
+    assert read(text, {"timezone": "UTC"}) == ("2023-10-28 23:00", [0, 1, 2, 3])
+
+
+@pytest.mark.parametrize("spare", ["-7999,-7999,0", "0", "12.5"])
+def test_spare_channels_past_the_last_heading(read, spare):
+    text = [",Year,DOY,CST,GHI,Temp", *(f"0,2023,20,93{k},41{k}.5,14.2,{spare}" for k in range(3))]
+    with pytest.warns(StudyWarning, match="more fields than the header"):
+        assert read(text, column="GHI", **SUN) == ("2023-01-20 09:30", [410.5, 411.5, 412.5])
+    with pytest.warns(StudyWarning, match="more fields than the header"):
+        assert read(quarters("kW", [f"1.5,{spare}", f"2.5,{spare}"]))[1] == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        quarters("kW,x", ["1,234.5,7.5", "987.5,7.5"]),
+        quarters("kW", ["1.234,5", "2.234,75"]),
+        ["kW,x", "2024-06-14 00:00,1.5,7.5", "2024-06-14 01:00,2.5,7.5"],
+    ],
+)
+def test_fields_that_are_out_of_place_are_refused(read, text):
+    with pytest.raises(InputError, match="line 2: more fields than the header"):
+        read(text, column="kW")
+
+
+def test_rows_in_the_hour_that_the_clocks_skip(read):
+    times = pd.date_range("2025-03-09", "2025-03-09 05:00", freq="15min")
+
+    def text(*skipped, value=9):
+        kept = [time for time in times if time.hour != 2 or time.minute in skipped]
+        return ["time,kW", *(f"{time},{value if time.hour == 2 else time.hour}" for time in kept)]
+
+    before, after = hours("2025-03-09", 1, CHICAGO), hours("2025-03-09 04:00", 1, CHICAGO)
+    across = hours("2025-03-09 01:00", 3, CHICAGO)
+    assert (read(text(0), before)[1], read(text(0), after)[1]) == ([0] * 4, [4] * 4)
+    for stray in (text(0), text(0, 15, 30, 45, value=0)):
+        with pytest.warns(StudyWarning, match="does not exist.*left out$"):
+            assert read(stray, across)[1] == [1] * 4 + [3] * 4
+    # A whole hour of readings hints at a clock that never changes, which would shift the summer.
+    with pytest.warns(StudyWarning, match="does not exist.*fixed zone"):
+        assert read(text(0, 15, 30, 45), after)[1] == [4] * 4
+    for doubtful in (text(0, 15, 30, 45), [row for row in text(0) if "03:00" not in row]):
+        with pytest.raises(InputError, match=r"does not exist.*label"):
+            read(doubtful, across)
+
+
+def test_a_day_of_25_hours_outside_the_study(read):
+    text = ["Date,HE,kW", *(f"2023-11-0{day},{k + 1},{k}" for day in (4, 5) for k in range(20 + day))]
+    assert read(text, hours("2023-11-04", 2))[1] == [0, 1]
+
+
+@pytest.mark.parametrize("dates_apart", [False, True])
+def test_each_series_has_its_own_times(read, dates_apart):
+    day, time = ("2024-06-14,", "Date,Time") if dates_apart else ("2024-06-14 ", "Time")
+    short = [f"{day}01:00,200", f"{day}03:00,300", *["," * (1 + dates_apart)] * 4]
+    text = [f"{time} A,A.KW,{time} B,B.KW", *(f"{day}0{k}:00,{k},{short[k]}" for k in range(6))]
+    assert read(text, column="A.KW") == ("2024-06-14 00:00", list(range(6)))
+    for keys in ({"column": "B.KW"}, {"column": "B.KW", "time_column": "Time B"}, {"time_column": "Time B"}):
+        assert read(text, **keys) == ("2024-06-14 01:00", [200, 300])
+    with pytest.raises(InputError, match="each have their own times"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("change", "years"),
+    [("01-31 17:00", (2012, 2003)), ("02-28 17:00", (2012, 2003)), ("03-31 19:00", (1999, 2003))],
+)
+def test_typical_months_that_were_joined_in_utc(read, change, years):
+    change = pd.Timestamp(f"2019-{change}")
+    times = pd.date_range(change.floor("D"), periods=48, freq="h")
+    text = nsrdb(times, year=lambda time: years[time >= change])
+    assert read(text, hours(times[0].replace(year=2025), 48), column="GHI", **SUN)[1] == codes(times[0], 48)
+
+
+def test_a_leap_years_march_that_was_joined_in_utc(read):
+    times = pd.date_range("2003-02-28", periods=17, freq="h")
+    times = times.append(pd.date_range("2012-02-29 17:00", periods=12, freq="h"))
+    values = read(nsrdb(times), hours("2025-02-28", 29), column="GHI", **SUN)[1]
+    assert values == [code(time) for time in times]
+
+
+@pytest.mark.parametrize(
+    ("heading", "factor"),
+    [
+        ("inv1_ac_power_w__101", 0.001),
+        ("inv1_w__101", 0.001),
+        ("Active Power W avg", 0.001),
+        ("ac_power_w", 0.001),
+        ("Pac_W_2", 0.001),
+        ("meter_kWhr_3", 4),
+    ],
+)
+def test_a_unit_within_a_heading(read, heading, factor):
+    with pytest.warns(StudyWarning, match="converted"):
+        assert read(quarters(heading, [3000, 1000]))[1] == [3000 * factor, 1000 * factor]
+    assert read(quarters("Main St W 12", [3, 1]))[1] == [3, 1]
+
+
+def test_aemo(read):
+    text = ["REGION,SETTLEMENTDATE,TOTALDEMAND,RRP,PERIODTYPE"]
+    text += [f"VIC1,2024/01/17 16:{5 * k:02}:00,{k}.5,70,TRADE" for k in (1, 2)]
+    with pytest.warns(StudyWarning, match="says mw"):
+        found = read(text, {"timezone": "Australia/Melbourne"}, column="TOTALDEMAND")
+    assert found == ("2024-01-17 17:00", [1500, 2500])
+
+
+@pytest.mark.parametrize("suffix", ["", ".kwh", "..kwh"])
+@pytest.mark.parametrize("writer", ["to_csv", "to_parquet"])
+def test_resstock(read, suffix, writer):
+    column = f"out.electricity.total.energy_consumption{suffix}"
+    times = pd.date_range("2018-07-01 00:15", periods=2, freq="15min")
+    content = getattr(pd.DataFrame({"bldg_id": 7, "timestamp": times, column: [0.5, 0.25]}), writer)()
+    with pytest.warns(StudyWarning, match="says kwh"):
+        assert read(content, {"timezone": DENVER}, column=column) == ("2018-06-30 23:00", [2, 1])
+
+
+INVERTER = {"applies_to": "PVSystem.a", "unit": "kw"}
+
+
+def inverter(ahead_h=0, blank=lambda time: False):
+    """Three days, blank at night and where `blank` says; and the true output."""
+    times = pd.date_range("2024-06-14", periods=144, freq="30min")
+    output = np.maximum(100 * np.sin((times.hour + times.minute / 60 - ahead_h - 6) * np.pi / 12), 0).round()
+    rows = (f"{time},{'' if not kw or blank(time) else kw}" for time, kw in zip(times, output, strict=True))
+    return ["time,kW", *rows], list(output)
+
+
+@pytest.mark.parametrize("ahead_h", [0, 10])
+@pytest.mark.parametrize("rows_absent", [False, True])
+def test_an_inverter_is_blank_at_night(read, ahead_h, rows_absent):
+    text, output = inverter(ahead_h)
+    text = [row for row in text if not (rows_absent and row.endswith(","))]
+    assert read(text, hours("2024-06-14", 72), **INVERTER)[1] == output
+    with pytest.raises(InputError, match=r"max_gap|the rows cover"):  # a load does not sleep
+        read(text, hours("2024-06-14", 72))
+
+
+def test_an_inverter_sleeps_sooner_on_a_dull_day(read):
+    times = pd.date_range("2024-01-10", periods=96, freq="30min")
+    bright, dull = [2, *[90] * 14, 2], [2, *[20] * 10, 2]
+    output = [0] * 16 + bright + [0] * 32 + dull + [0] * 20
+    text = ["time,kW", *(f"{time},{kw or ''}" for time, kw in zip(times, output, strict=True))]
+    assert read(text, **INVERTER)[1] == output
+
+
+def test_an_inverters_outage_by_day_is_a_gap(read):
+    with pytest.raises(InputError, match=r"no values for 4h from 2024-06-15 14:00"):
+        read(inverter(blank=lambda time: time.day == 15 and time.hour >= 14)[0], **INVERTER)
+    with pytest.warns(StudyWarning, match="taken as night.*14:00 is high"):  # no day shows that the sun is up
+        read(inverter(blank=lambda time: time.hour >= 14)[0], **INVERTER)

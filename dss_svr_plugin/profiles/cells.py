@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 import zlib
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
@@ -37,7 +38,8 @@ MAX_FILE_BYTES = 512 * 2**20  # after unpacking
 
 _OPENDSS_BINARY = {".sng": "<f4", ".dbl": "<f8"}
 _ZIP_MARK = b"PK\x03\x04"
-_ARCHIVED = (".csv", ".txt", ".tsv", ".xlsx", ".xml", ".epw", ".json", ".dat", ".nem12")
+_TABLE_SUFFIXES = (".csv", ".txt", ".tsv", ".xlsx", ".xml", ".epw", ".json", ".dat", ".nem12")
+_DEEPEST_ARCHIVE = 3  # markets pack a zip file for each day into one for the month
 
 
 def read_sheets(path: Path, decimal: Mark | None) -> list[Sheet]:
@@ -52,16 +54,18 @@ def read_sheets(path: Path, decimal: Mark | None) -> list[Sheet]:
         if len(raw) % np.dtype(kind).itemsize:
             raise InputError(f"{path}: not a whole number of binary values; check the extension")
         return [Sheet(tidy(pd.DataFrame({0: np.frombuffer(raw, kind).astype(str)}, dtype=TEXT)))]
-    if raw.startswith(GZIP_MARK):
-        raw = _gunzip(raw, path)
-    members = _archived(raw, path) if raw.startswith(_ZIP_MARK) else {}
-    if not members:
-        return _sheets(raw, path, decimal)
-    return [
-        replace(sheet, name=sheet.name or name)
-        for name, content in members.items()
-        for sheet in _sheets(content, path, decimal)
-    ]
+    sheets, errors, size_bytes = [], [], 0
+    for name, content in _unpacked(raw, "", path, _DEEPEST_ARCHIVE):
+        _check_unpacked(size_bytes := size_bytes + len(content), path)
+        try:
+            sheets += [replace(sheet, name=sheet.name or name) for sheet in _sheets(content, path, decimal)]
+        except InputError as error:
+            if name.lower().endswith(_TABLE_SUFFIXES):
+                raise
+            errors.append(error)  # an archive may also hold a logo or a PDF
+    if not sheets:
+        raise errors[0] if errors else InputError(f"{path}: the zip file is empty; export it again")
+    return sheets
 
 
 def _sheets(raw: bytes, path: Path, decimal: Mark | None) -> list[Sheet]:
@@ -83,18 +87,23 @@ def _sheets(raw: bytes, path: Path, decimal: Mark | None) -> list[Sheet]:
     return [read_nem12(text, path) if is_nem12(text) else read_delimited(text, path, decimal)]
 
 
-def _archived(raw: bytes, path: Path) -> dict[str, bytes]:
-    """The tables in a zip file by their names; none if it is a workbook, or no zip file after all."""
+def _unpacked(raw: bytes, name: str, path: Path, depth: int) -> Iterator[tuple[str, bytes]]:
+    """The files in an archive, with their names. Anything else, a workbook included, is given as it is."""
+    if raw.startswith(GZIP_MARK):
+        raw = _gunzip(raw, path)
+    if not (depth and raw.startswith(_ZIP_MARK) and zipfile.is_zipfile(io.BytesIO(raw))):
+        yield name, raw
+        return
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                return {}
             _check_unpacked(sum(member.file_size for member in archive.infolist()), path)
-            names = [name for name in archive.namelist() if name.lower().endswith(_ARCHIVED)]
-            return {name: archive.read(name) for name in names if not name.startswith("__MACOSX")}
-    except (zipfile.BadZipFile, zlib.error, EOFError):
-        return {}
-    except (RuntimeError, NotImplementedError) as error:  # a password, or a rare compression
+            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                yield name, raw
+                return
+            for member in archive.namelist():
+                if not re.search(r"(?i)^__MACOSX|/$|(^|/)\.|\.(md|rst|log)$", member):
+                    yield from _unpacked(archive.read(member), member, path, depth - 1)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:  # the last for a password
         raise InputError(
             f"{path}: cannot be unpacked ({error}); unpack it, and name the file in it"
         ) from None

@@ -11,6 +11,7 @@ from dss_svr_plugin.errors import InputError
 from dss_svr_plugin.profiles.align import Series, longest_gap_ns
 from dss_svr_plugin.profiles.clock import MAX_STEPS
 from dss_svr_plugin.profiles.dates import DAY_NS, HOUR_NS
+from dss_svr_plugin.profiles.headings import POWER_WORD
 from dss_svr_plugin.profiles.numbers import Floats
 from dss_svr_plugin.scenario import Measurement, Profile, Recording
 
@@ -84,7 +85,10 @@ def converted(series: Series, profile: Recording) -> Series:
         said = f"the file says {stated}"
         if isclose(abs(profile.scale), factor, rel_tol=1e-3):
             return series  # scale converts
-        doubtful = stated == "w" and re.search(r'(?i)[^"][ _.-]w"$', series.title)  # or the west feeder
+        west = re.search(r'(?i)[^"][ _.-]w"$', series.title) and not re.search(
+            f"(?i){POWER_WORD}", series.title
+        )
+        doubtful = stated == "w" and west  # as in "Feeder W"
         both_units = isinstance(profile, Measurement) and stated in ("kw", "mw", "kvar", "mvar")
         if profile.scale != 1 or doubtful or both_units:
             return series.remarked(

@@ -55,16 +55,17 @@ def read_delimited(text: str, path: Path, decimal: str | None) -> Sheet:
 
 def find_separator(lines: list[str], path: Path, decimal: str | None) -> str:
     """The separator that sets the most numbers free. A tab stands in where there is one column."""
-    spread = [line.strip(" ") for line in lines[:: max(len(lines) // _SAMPLED_LINES, 1)]]
+    rows = [line for line in lines if not line.startswith("#")] or lines  # comments are prose
+    spread = [line.strip(" ") for line in rows[:: max(len(rows) // _SAMPLED_LINES, 1)]]
     sample = [line[:_SAMPLED_CHARACTERS] for line in spread if re.search(r"\d", line)]
     if _one_column_with_decimal_commas(sample, lines, path, decimal):
         return "\t"
     number = re.compile(READING)
 
     def freed(separator: str) -> int:
-        rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in sample]
-        split = [row for row in rows if len(row) > 1]
-        if 2 * len(split) < len(rows):
+        split = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in sample]
+        split = [row for row in split if len(row) > 1]
+        if 2 * len(split) < len(sample):
             return 0
         return sum(bool(number.fullmatch(cell.strip(" \t\xa0\"'="))) for row in split for cell in row)
 

@@ -15,6 +15,7 @@ from dss_svr_plugin.profiles.clock import Clock, build_clock
 from dss_svr_plugin.profiles.intervals import Span
 from dss_svr_plugin.profiles.library import Library
 from dss_svr_plugin.profiles.measured import Measured, measure, pick_measurement
+from dss_svr_plugin.profiles.nights import with_nights_at_zero
 from dss_svr_plugin.profiles.notes import note
 from dss_svr_plugin.profiles.sources import Pick, Source
 from dss_svr_plugin.profiles.units import believable, check_classes, peak
@@ -204,7 +205,10 @@ def _scaled(
     remarks: _Remarks,
 ) -> NDArray[np.float64]:
     """A forecast is normalised by the peak of what was `recorded`, so that the two stay comparable."""
-    aligned = align(series, clock, profile)
+    solar = profile.unit == "w/m2" or all(element.startswith("pvsystem.") for element in elements)
+    aligned = align(
+        with_nights_at_zero(series, clock) if solar and profile.unit != "kvar" else series, clock, profile
+    )
     values, found = aligned.values, aligned.remarks
     if profile.normalize:
         values = values / peak(recorded)

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, dropwhile, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dss_svr_plugin.errors import InputError, some
-from dss_svr_plugin.profiles.dates import STAMP, Ints
+from dss_svr_plugin.profiles.dates import CLOCK_ONLY, STAMP, Ints
 from dss_svr_plugin.profiles.day_rows import unrolled
 from dss_svr_plugin.profiles.headings import SUMMARY, TIME_WORD, unit_of_cell
 from dss_svr_plugin.profiles.layouts import HEAD_ROWS
-from dss_svr_plugin.profiles.numbers import MISSING, NUMBER, READING, matches
+from dss_svr_plugin.profiles.numbers import MISSING, NUMBER, READING, Mark, decimal_mark, matches
 from dss_svr_plugin.profiles.sheet import Numbers, Sheet
 from dss_svr_plugin.profiles.table import Column, Table, spread
 
@@ -24,10 +24,11 @@ _READING_COLUMNS = 50  # and those in which a data row has a reading
 _MOST_CHECKED_ROWS = 1000  # of the bad rows in a bare table, for being a repeated header or a comment
 # Fewer stamps than both of these are dates among the export's details, in a table that has none.
 _LEAST_STAMPS, _LEAST_STAMPED_SHARE = 10, 0.3
+_OWN_TIMES_SHARE = 0.3  # of the longest column of stamps, in another whose rows count too
 _CALENDAR_NAMES = {"year", "month", "day", "doy", "hour"}
 
 
-def find_table(sheet: Sheet, path: Path, header_row: int | None = None) -> Table | None:
+def find_table(sheet: Sheet, path: Path, header_row: int | None, decimal: Mark | None) -> Table | None:
     """None where the sheet has no rows of data."""
     where = f'{path}, sheet "{sheet.name}"' if sheet.name else str(path)
     if sheet.header is not None:
@@ -55,15 +56,24 @@ def find_table(sheet: Sheet, path: Path, header_row: int | None = None) -> Table
     headings = sheet.rows(above)
     main = above.tolist().index(named_row - 1) if named_row and named_row - 1 in above else None
     columns = _named_columns(headings, main, sheet, _as_slice(data))
-    if sheet.separator == ",":
-        _refuse_split_numbers(columns, where)
+    remarks = _surplus_fields(columns, decimal, where) if sheet.separator == "," else []
     passed = below[~is_data & (below > data[0])]
-    remarks = _skipped(sheet.rows(passed), passed + 1, headings, where)
+    remarks += _skipped(sheet.rows(passed), passed + 1, headings, where)
     if stamped is None and len(columns) == 1:
         remarks += _bare_remarks(columns[0], heading_is_given=header_row is not None)
-    rows = (list(filter(None, row)) for row in sheet.rows(top[:HEAD_ROWS])[:-1])
-    details = tuple(" ".join(row) for row in rows if len(row) <= 2)
-    return Table(where, sheet, _laid_out(columns, sheet), tuple(remarks), details)
+    preamble = tuple(tuple(filter(None, row)) for row in sheet.rows(top[:HEAD_ROWS])[:-1])
+    columns = _with_legend_units(columns, [" ".join(row) for row in preamble])
+    return Table(where, sheet, _laid_out(columns, sheet), tuple(remarks), preamble)
+
+
+def _with_legend_units(columns: list[Column], lines: list[str]) -> list[Column]:
+    """Lines above the header may explain the columns, as in "3. GHI. Global irradiation (Wh/m2)"."""
+    for line in lines:
+        found = re.fullmatch(r"\W*(?:\d+[.:)] *)?(.+)([\[(].+[\])])", line)
+        if found and (unit := unit_of_cell(found[2])):
+            name = re.split(r"[.:=] |  | - ", found[1])[0].strip()
+            columns = [replace(c, unit=unit) if c.name == name and not c.stated_unit else c for c in columns]
+    return columns
 
 
 def _content(sheet: Sheet, key: int) -> "pd.Series[str] | Numbers":
@@ -127,6 +137,9 @@ def _stamped_rows(cells: pd.DataFrame) -> NDArray[np.bool_] | None:
     if not shares[anchor]:
         return None
     stamped = matches(cells[anchor], STAMP)
+    if not stamped[stamped.argmax() :].all():  # where each series has its own times, any of them will do
+        for key in (key for key, share in shares.items() if share > _OWN_TIMES_SHARE * shares[anchor]):
+            stamped[stamped.argmax() :] |= matches(cells[key], STAMP)[stamped.argmax() :]
     numeric = np.zeros(len(cells), bool)
     for key, column in cells.iloc[:, :_READING_COLUMNS].items():
         if key != anchor and not numeric[stamped].all():
@@ -178,6 +191,7 @@ def _named_columns(
 
     def merit(index: int) -> tuple[int, bool, int]:
         names = {cell for cell, kept in zip(rows[index], used, strict=True) if cell and kept}
+        names = {name for name in names if re.match(CLOCK_ONLY, name) or not re.fullmatch(STAMP, name)}
         return (
             sum(not (unit_of_cell(name) or re.fullmatch(r"-|[\[(].*[\])]", name)) for name in names),
             any(re.fullmatch(TIME_WORD, name) for name in names),
@@ -204,17 +218,34 @@ def _spread_right(row: list[str]) -> list[str]:
     return list(accumulate(row, lambda left, cell: cell or left, initial=""))[1:]
 
 
-def _refuse_split_numbers(columns: list[Column], where: str) -> None:
-    """An unquoted 0,48 or 1,234.5 in a comma-separated file pushes digits past the last heading."""
-    last = columns[-1]
-    if last.name or sum(bool(column.name) for column in columns) < 2:
-        return
-    spilled = matches(last.cells, r"-?\d+(\.\d+)?")
-    if spilled.any():
+def _surplus_fields(columns: list[Column], decimal: Mark | None, where: str) -> list[str]:
+    """A remark on numbers past the last heading of a comma-separated file, such as a logger's spare channels.
+
+    They are refused if unquoted commas in numbers (0,48 or 1,234.5) could have pushed them there, or if
+    the header seems to lack the name of the time.
+    """
+    named = [k for k, column in enumerate(columns) if column.name]
+    if len(named) < 2 or not (surplus := columns[named[-1] + 1 :]):
+        return []
+    counts = np.sum([matches(column.cells, r"-?\d+(\.\d+)?") for column in surplus], axis=0)
+    if not (rows := np.flatnonzero(counts)[:_MOST_CHECKED_ROWS]).size:
+        return []
+    pieces = [c.cells.iloc[rows] for c in (*dropwhile(_precedes_values, columns[: -len(surplus)]), *surplus)]
+    has_points = (decimal or decimal_mark(pd.concat([column.sample for column in columns]))) == "."
+    before, after = (r"-?\d{1,3}", r"\d{3}(\.\d+)?") if has_points else (r"-?[\d.]+", r"\d+([eE].*)?")
+    splits = np.sum([matches(a, before) & matches(b, after) for a, b in pairwise(pieces)], axis=0)
+    shifted = columns[0].mostly(STAMP) and not re.fullmatch(f"{TIME_WORD}|day|", columns[0].name)
+    fault = f"line {surplus[0].cells.index[rows[0]]}: more fields than the header has names"
+    if shifted or np.mean(splits >= counts[rows]) > 0.5:
         raise InputError(
-            f"{where}, line {last.cells.index[spilled][0]}: more fields than the header has names; if the "
-            "numbers hold commas, export with semicolons or quotes, otherwise name every column"
+            f"{where}, {fault}; if the numbers hold commas, export with semicolons or quotes, otherwise name "
+            "every column"
         )
+    return [f"{fault}; the last {len(surplus)} were taken as unnamed columns, so check the headings' places"]
+
+
+def _precedes_values(column: Column) -> bool:
+    return column.name.lower() in _CALENDAR_NAMES or bool(re.fullmatch("[A-Z]ST|(?i:minute)|", column.name))
 
 
 def _skipped(rows: list[list[str]], lines: Ints, header: list[list[str]], where: str) -> list[str]:

@@ -9,12 +9,15 @@ _UNIT = (
     r"[km]?(?:wh?|j)/m2|[km]?(?:wh?|varh?|va?h?)|p\.?u\.?|%|a|pf|p|q|taps?|pos|position|state|status|amps?"
 )
 
+POWER_WORD = r"(?:power|pwr|leistung|puissance|potencia|(?<![a-z])p_?(?:ac|dc)?(?=[ _.-]))"
+
 _UNIT_CELL = re.compile(rf"[\[(]?({_UNIT})[\])]?")
 _UNIT_SUFFIX = re.compile(rf"(.+?)(?:[ _.:/-]+(?:in )?|\s*[\[(])({_UNIT})[\])]?")
 _UNIT_PREFIX = re.compile(r"(kw|kvar|p|q|tap)[ _.:-]+(.+)")
 # Units that no word is mistaken for, wherever they stand.
 _UNIT_WITHIN = re.compile(
     r"(?<![a-z])([km]?(?:wh?|j)/m2|[km]wh?|wh|[km]varh?|[km]vah?)(?![a-z])|(kwh|mwh|kvarh)|[\[(](w)[\])]"
+    rf"|{POWER_WORD}.*[ _.-](w|var|va)(?=[ _.-])|_(w|var|va)_(?:_\d|avg|mean)|^(w)_?[ad]c$"
 )
 
 
@@ -29,7 +32,8 @@ def _respelled(name: str) -> str:
         lambda m: f"{(m[1] or '')[:1]}w{m[2] or ''}",
         folded(name),
     )
-    return re.sub(r" ?/ ?m\^?2|[ .·]?m\^?[-−]2", "/m2", name)
+    name = re.sub(r"(?<![a-z])([km]?wh)rs?(?![a-z])", r"\1", name)
+    return re.sub(r" ?/ ?m\^?2|[ .·]?m\^?[-−]2|(?:(?<=w)|(?<=wh))(?:_per_|[ _])?m2", "/m2", name)
 
 
 def readings(name: str, unit: str | None = None) -> list[tuple[str, str | None]]:

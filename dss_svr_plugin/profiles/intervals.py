@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dss_svr_plugin.errors import InputError
 from dss_svr_plugin.profiles.dates import Ints
@@ -52,6 +53,11 @@ class Span:
 
     start: datetime | None = None
     end: datetime | None = None
+
+    def holds(self, moments_ns: Ints, zone: str | None) -> NDArray[np.bool_]:
+        first_ns = instant_ns(self.start, zone, "time.start") if self.start else -np.inf
+        end_ns = instant_ns(self.end, zone, "time.end") if self.end else np.inf
+        return (moments_ns >= first_ns) & (moments_ns < end_ns)
 
 
 def instant_ns(moment: datetime, zone: str | None, key: str) -> int:

@@ -9,10 +9,11 @@ from pathlib import Path
 import pandas as pd
 
 from dss_svr_plugin.errors import InputError
+from dss_svr_plugin.profiles.meter_files import NEM_OFFSET_H
 from dss_svr_plugin.profiles.numbers import matches, to_floats
 from dss_svr_plugin.profiles.sheet import TEXT, Layout, Sheet, tidy
 
-HEAD_ROWS = 60  # PVWatts has the longest preamble, of about 30
+HEAD_ROWS = 100  # CAMS has the longest preamble, of about 70
 
 _MOST_OFFSET_H = 14
 _EPW_NAMES = """year month day hour minute data_source temp_air temp_dew relative_humidity
@@ -34,7 +35,8 @@ _PVGIS = Layout(
 
 def recognised(sheet: Sheet) -> Sheet:
     if sheet.header is not None:
-        return sheet
+        layout = None if sheet.layout.name else _layout([name.lower() for name in sheet.header], [], [])
+        return replace(sheet, layout=layout) if layout else sheet
     head = [[cell.lower() for cell in row] for row in sheet.head(HEAD_ROWS)]
     if head and head[0][0] == "location" and (epw := _epw(sheet, head)):
         return epw
@@ -45,8 +47,20 @@ def recognised(sheet: Sheet) -> Sheet:
 
 
 def _layout(header: list[str], above: list[list[str]], below: list[list[str]]) -> Layout | None:
+    if not header:
+        return None
     names = {re.sub(r"[ _]", "", name) for name in header}
     offset_h = _offset_h("".join(above[-1][3:4])) if above else None
+    if header[0] == "observationtime(lst)" and offset_h is not None:
+        details = " ".join(above[-1])
+        return Layout(
+            "SolarAnywhere",
+            time_column=header[0],
+            date_order="mdy",
+            offset_h=offset_h,
+            typical="typical" in details,
+            within_hour="middle of period" in details,
+        )
     if header[:2] == ["date (mm/dd/yyyy)", "time (hh:mm)"] and offset_h is not None:
         return Layout("TMY3", label="end", date_order="mdy", offset_h=offset_h, typical=True)
     site = next((dict(zip(*pair, strict=True)) for pair in pairwise(above) if "latitude" in pair[0]), None)
@@ -59,6 +73,12 @@ def _layout(header: list[str], above: list[list[str]], below: list[list[str]]) -
         return Layout("PVWatts", label="start", typical=True)
     if header[0] in ("time", "time(utc)") and below and re.fullmatch(r"\d{8}:\d{4}", below[0][0]):
         return replace(_PVGIS, typical=header[0] == "time(utc)" and any("month" in row for row in above))
+    if "settlementdate" in names and names & {"region", "regionid"} and names & {"totaldemand", "rrp"}:
+        return Layout("AEMO", label="end", offset_h=NEM_OFFSET_H, units={"totaldemand": "mw"})
+    energies = [name for name in header if re.search(r"\bout\..*\.energy_(consumption|savings)\b", name)]
+    if energies and names & {"timestamp", "timestamp(est)"}:
+        in_kwh = [name for name in energies if name.endswith(("consumption", "savings"))]
+        return Layout("ResStock", label="end", offset_h=-5, units=dict.fromkeys(in_kwh, "kwh"))
     if names & {"operday", "ptypewz"} or {"deliverydate", "dstflag"} <= names or {"coast", "ercot"} <= names:
         zones = [name for name in header if name and not re.search("date|day|hour|flag|time|wh?\\b", name)]
         in_mw = names & {"coast", "houston"}

@@ -10,6 +10,7 @@ from dss_svr_plugin.profiles.header import find_table
 from dss_svr_plugin.profiles.headings import folded
 from dss_svr_plugin.profiles.intervals import Span
 from dss_svr_plugin.profiles.layouts import recognised
+from dss_svr_plugin.profiles.own_times import Group, chosen_group, groups_with_own_times, table_of_group
 from dss_svr_plugin.profiles.series import SeriesReader
 from dss_svr_plugin.profiles.sheet import Sheet
 from dss_svr_plugin.profiles.sources import Pick, Source
@@ -25,7 +26,8 @@ class Library:
         self._time = time
         self._sheets: dict[tuple[Path, str | None], list[Sheet]] = {}
         self._tables: dict[tuple[int, int | None], Table | None] = {}
-        self._sources: dict[tuple[Table, str], Source] = {}
+        self._sources: dict[tuple[Table, Group, str], Source] = {}
+        self._groups: dict[Table, list[Group]] = {}
         self._readers: dict[Source, SeriesReader] = {}
         self._reported: set[Table] = set()
 
@@ -34,9 +36,13 @@ class Library:
         if table not in self._reported:
             self._reported.add(table)
             table.report()
-        key = (table, profile.model_dump_json(include=_STAMP_KEYS))
+        if table not in self._groups:
+            self._groups[table] = groups_with_own_times(table)
+        group = chosen_group(self._groups[table], table, profile)
+        key = (table, group, profile.model_dump_json(include=_STAMP_KEYS))
         if key not in self._sources:
-            kept = table.matching(profile.where) if profile.where else table
+            kept = table_of_group(group, table) if group else table
+            kept = kept.matching(profile.where) if profile.where else kept
             stamps, time_columns = read_stamps(kept, profile, self._time.timezone)
             selecting = [kept.one(name, "where") for name in profile.where or ()]
             self._sources[key] = Source(kept, stamps, time_columns, selecting)
@@ -49,7 +55,7 @@ class Library:
     def _table(self, sheet: Sheet, profile: Recording) -> Table | None:
         key = (id(sheet), profile.header_row)
         if key not in self._tables:
-            self._tables[key] = find_table(sheet, profile.file, profile.header_row)
+            self._tables[key] = find_table(sheet, profile.file, profile.header_row, profile.decimal)
         return self._tables[key]
 
     def _choose_table(self, profile: Recording) -> Table:

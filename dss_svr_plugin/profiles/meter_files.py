@@ -19,7 +19,7 @@ from dss_svr_plugin.profiles.sheet import TEXT, Layout, Sheet, check_cells
 
 _DAY_S = 86400
 _EPOCH = datetime(1970, 1, 1)
-_NEM_OFFSET_H = 10  # market time, in every state and all year
+NEM_OFFSET_H = 10  # market time, in every state and all year
 _ESPI_UNITS = {"38": "W", "61": "VA", "63": "var", "71": "VAh", "72": "Wh", "73": "varh", "169": "therms"}
 _ESPI_FLOWS = {"1": "delivered", "4": "net", "19": "received"}
 _LATEST_START_S = 7e9  # the year 2191
@@ -69,7 +69,7 @@ def read_nem12(text: str, path: Path) -> Sheet:
     for day in found:
         day.values[[flag.startswith("N") for flag in day.quality]] = np.nan  # null data is written as zero
     return _sheet(
-        found, ("NMI", "suffix", "method"), Layout("NEM12", label="start", offset_h=_NEM_OFFSET_H), path
+        found, ("NMI", "suffix", "method"), Layout("NEM12", label="start", offset_h=NEM_OFFSET_H), path
     )
 
 
@@ -178,4 +178,5 @@ def _sheet(found: list[_Readings], names: tuple[str, str, str], layout: Layout, 
         np.concatenate([each.quality for each in found])[source],
     ]
     lines = pd.Index(spread([each.line for each in found])[source])
+    layout = replace(layout, value_column="value")
     return Sheet(pd.DataFrame(dict(enumerate(columns)), lines, dtype=TEXT), header=header, layout=layout)

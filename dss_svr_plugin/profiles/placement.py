@@ -64,7 +64,7 @@ def stamped_intervals(
             standard_ns = standard_offset_ns(time.timezone, int(year_of(stamps.wall_ns[:1])[0]))
             stamps = replace(stamps, offset_ns=np.full(len(rows), standard_ns))
     remarks: list[str] = []
-    starts_ns = _starts(stamps, values[rows], back_ns, step_ns, profile, time, remarks, where)
+    starts_ns = _starts(stamps, values[rows], back_ns, step_ns, profile, time, span, remarks, where)
     order = np.flatnonzero(starts_ns != NO_TIME)
     order = order[np.argsort(starts_ns[order], kind="stable")]
     starts_ns = starts_ns[order]
@@ -92,6 +92,7 @@ def _starts(
     step_ns: int,
     profile: Recording,
     time: Time,
+    span: Span,
     remarks: list[str],
     where: str,
 ) -> Ints:
@@ -129,17 +130,33 @@ def _starts(
                     f'give the profile timezone = "{zone}"'
                 )
     skipped = starts_ns == NO_TIME
-    if (lost := skipped & surplus & filled).any():
+    if not (skipped & filled).any() and not skipped.all():
+        return starts_ns
+    # A row that the clocks skip has no instant, so the one before it tells whether it is studied.
+    near_ns = starts_ns[np.maximum.accumulate(np.where(skipped, skipped.argmin(), np.arange(len(skipped))))]
+    studied = span.holds(near_ns + step_ns, time.timezone) | skipped.all()
+    if (lost := skipped & surplus & filled & studied).any():
         raise InputError(
             f"{where}: {show(wall_ns[lost.argmax()] - DAY_NS - step_ns, None)[:10]} has more than 24 hours; "
             'name the zone whose clocks go back that day under [time], as timezone = "America/New_York"'
         )
-    if (lost := skipped & filled).any() or skipped.all():
-        raise InputError(
-            f"{where}: the stamp {show(wall_ns[lost.argmax()], None)} does not exist in {zone}, "
-            'where the clocks go forward; set label = "end" if stamps end their intervals, or give the '
-            'profile the fixed zone that it keeps, as timezone = "UTC" or "Etc/GMT-1" (which is UTC+1)'
-        )
+    if not (lost := skipped & filled & ~surplus).any() and not skipped.all():
+        return starts_ns
+    # Stray rows are zeros, or too few to fill the hour. Any others hint that the clock is not the zone's.
+    per_day = np.unique(wall_ns[lost & (values != 0)] // DAY_NS, return_counts=True)[1]
+    following_ns = np.r_[starts_ns[1:], NO_TIME]
+    ends_stamped = (lost & (following_ns > near_ns + step_ns)).any()  # as 01:45, 02:00, 03:15
+    stray = per_day.max(initial=0) * step_ns < HOUR_NS and not ends_stamped and not skipped.all()
+    stamp = show(wall_ns[lost.argmax()], None)
+    fault = f"the stamp {stamp} does not exist in {zone}, where the clocks go forward"
+    remedy = (
+        'set label = "end" if stamps end their intervals, or give the profile the fixed zone that it keeps, '
+        'as timezone = "UTC" or "Etc/GMT-1" (which is UTC+1)'
+    )
+    if not stray and ((lost & studied).any() or skipped.all()):
+        raise InputError(f"{where}: {fault}; {remedy}")
+    if not stray or (lost & studied).any():
+        remarks.append(f"{fault}, so {lost.sum()} row(s) were left out" + f"; {remedy}" * (not stray))
     return starts_ns
 
 

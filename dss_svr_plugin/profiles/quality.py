@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dss_svr_plugin.errors import some
 from dss_svr_plugin.profiles.headings import folded, without_punctuation
 from dss_svr_plugin.profiles.numbers import NUMBER, STATE, matches
-from dss_svr_plugin.profiles.table import Column
+from dss_svr_plugin.profiles.table import Column, Table
 
 _GOOD = r"(?i:good.*|ok|valid|normal|actual|estimated?|substituted?|measured|manual)"
 _BAD = (
@@ -22,11 +22,16 @@ _TRUE_IS_GOOD, _TRUE_IS_BAD = r"(?:is)?(?:good|valid)", r"(?:is)?(?:questionable
 _FLAG_NAME = re.compile(
     rf"(.*?)(?:data)?({_QUALITY_WORD}|{_TRUE_IS_BAD}|{_TRUE_IS_GOOD}|status|flag)(?:code|flag|method)?\d?"
 )
+_QC_CODE = r"(?:-?[0-9]|[1-9][0-9]|19[2-5]|21[6-9]|128|25[56]|512|1024|-?9+)(?:\.0*)?"
 _OPC_GOOD = range(192, 220)  # the codes of OPC DA's good quality; lower ones are bad or uncertain
 
 
-def is_flag(column: Column) -> bool:
+def is_flag(column: Column, table: Table) -> bool:
     found = _FLAG_NAME.fullmatch(without_punctuation(column.name))
+    if found and found[2] == "qc" and column.mostly(NUMBER):  # or the reactive power of phase C
+        others = {without_punctuation(other.name) for other in table.columns}
+        phases = {found[0].replace("qc", name) for name in ("qa", "qb", "pc")}
+        return not phases & others and bool(matches(column.sample, _QC_CODE).all())
     if found and found[2] not in ("status", "flag"):
         return not found[1] or not column.mostly(r".*[.,]\d*[1-9].*")
     if column.mostly(NUMBER) or column.mostly(STATE):

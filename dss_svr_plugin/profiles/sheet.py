@@ -22,6 +22,8 @@ WIDE_COLUMNS = 16
 LEADING_COLUMNS = 8
 
 _PADDING = " \t\n\xa0\u200b\u200e\u200f\u202f\"'="  # spreadsheets protect text as ="text" or 'text
+_HARD_SPACE = "Â?\xa0|[\u2000-\u200a\u202f\u3000]"  # the Â is left by reading UTF-8 as Windows-1252
+_INVISIBLE = "[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]"
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Layout:
 
     name: str = ""
     header_row: int | None = None
+    time_column: str | None = None  # where several hold the time
+    value_column: str | None = None  # where all the others hold labels, even if those are numbers
     label: Literal["start", "end"] | None = None
     date_order: Literal["mdy"] | None = None
     offset_h: float | None = None  # of a clock that never changes, ahead of UTC
@@ -94,13 +98,12 @@ def as_series(text: pa.Array | pa.ChunkedArray, index: "pd.Index[int] | None" = 
 
 def trimmed(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     text = pc.utf8_trim(text.fill_null(""), _PADDING)
+    if pc.all(pc.string_is_ascii(text)).as_py():
+        return text
+    text = pc.replace_substring_regex(pc.replace_substring_regex(text, _HARD_SPACE, " "), _INVISIBLE, "")
     # East Asian keyboards type digits at full width.
-    if (
-        not pc.all(pc.string_is_ascii(text)).as_py()
-        and pc.any(pc.match_substring_regex(text, "[０-９]")).as_py()
-    ):
-        return pc.utf8_normalize(text, "NFKC")
-    return text
+    full_width = pc.any(pc.match_substring_regex(text, "[０-９]")).as_py()
+    return pc.utf8_normalize(text, "NFKC") if full_width else text
 
 
 def tidy(cells: pd.DataFrame) -> pd.DataFrame:

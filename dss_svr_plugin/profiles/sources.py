@@ -23,6 +23,7 @@ from dss_svr_plugin.scenario import Recording
 _NO_READING = (
     r"(?:meter|account|site|channel)(?:.?(?:id|no\.?|number))?|nmi|mpan|id|duration|(?:cost|price)\b.*"
 )
+_CODE_HEADING = r"(?i)source|method|flag|quality|status|uncert|type"
 _MOST_NAMES = 100_000  # that are compared with the elements, in a column of a long table
 _LONG_SHARE = 0.75  # a table with fewer distinct stamps per row holds several series
 _MOST_KEY_CLASHES = 0.1  # of the rows, in a column that tells the series apart
@@ -62,10 +63,14 @@ class Source:
 
     @cached_property
     def flags(self) -> list[Column]:
-        return [column for column in self.others if column not in self.selecting and is_flag(column)]
+        return [
+            column for column in self.others if column not in self.selecting and is_flag(column, self.table)
+        ]
 
     @cached_property
     def numeric(self) -> list[Column]:
+        if known := self.table.sheet.layout.value_column:
+            return self.table.find(known)
         aside = {*self.flags, *self.selecting}
         return [column for column in self.others if column not in aside and column.mostly(NUMBER)]
 
@@ -129,7 +134,7 @@ class Source:
         """Whether a column of numbers plainly holds something else than the profile's quantity."""
         unit = column.stated_unit
         in_other_unit = unit is not None and len(unit) > 1 and unit not in fitting_units(profile)
-        return in_other_unit or bool(re.fullmatch(_NO_READING, folded(column.name)))
+        return in_other_unit or not column.name or bool(re.fullmatch(_NO_READING, folded(column.name)))
 
     def _name_column(
         self, profile: Recording, elements: Sequence[str], glob: str | None, but: Column | None = None
@@ -141,7 +146,11 @@ class Source:
         wall_ns = self.stamps.wall_ns
         stamps_repeat = len(np.unique(wall_ns)) < _LONG_SHARE * len(wall_ns)
         for column in self.others:
-            if column is but or (column.mostly(NUMBER) and not (stamps_repeat and is_key(column, wall_ns))):
+            # Numbers and a publisher's codes, such as A for an actual reading, may equal a name by chance.
+            coded = column.mostly(NUMBER) or (
+                re.search(_CODE_HEADING, column.name) and column.mostly(".{1,3}")
+            )
+            if column is but or (coded and not (stamps_repeat and is_key(column, wall_ns))):
                 continue
             names = column.cells.unique()[:_MOST_NAMES]
             if any(_element(readings(name), known, profile, glob, self.table) for name in names):
@@ -184,7 +193,7 @@ class Source:
     def _pick_by_tag(self, profile: Recording, tag: str, elements: Sequence[str]) -> Pick | None:
         """A historian's export has a row per tag and time, and `column` names the tag."""
         for names in self.others:
-            if names.mostly(NUMBER):
+            if names in self.numeric:
                 continue
             if labels := [label for label in names.cells.unique() if folded(label) == folded(tag)]:
                 values = self._value_column(profile, names)

@@ -21,6 +21,7 @@ from dss_svr_plugin.profiles.dates import (
 )
 from dss_svr_plugin.profiles.headings import TIME_WORD, folded
 from dss_svr_plugin.profiles.numbers import NUMBER, matches, to_floats
+from dss_svr_plugin.profiles.ranges import is_range, plain_stamps
 from dss_svr_plugin.profiles.table import Column, Table
 from dss_svr_plugin.profiles.time_format import fits_format, parse_formatted
 from dss_svr_plugin.profiles.time_parts import (
@@ -37,9 +38,14 @@ from dss_svr_plugin.scenario import Recording
 
 _START_WORD = r"(?i).*(start|begin|\bfrom\b|\bvon\b|début|inicio).*"
 _END_WORD = r"(?i).*((\b|_|time|date|interval)end(e|ing|time|date)?(\b|_)|\bto\b|\bbis\b|\bfin\b|until).*|he"
-_SURE_END = rf"(?i).*({HOUR_ENDING}|(interval|period).?end).*"
+_SURE_END = rf"(?i).*({HOUR_ENDING}|(interval|period).?end|end.of.(interval|period)).*"
 _COMPACT = r"(19|20)\d\d(0\d|1[012])[0-3]\d(\d{4}(\d\d)?)?"
-_RANGE = r"(:\d\d(?: ?[AaPp][Mm])?) ?(?:-|–|to|bis) ?.*\d:\d\d.*"
+# What a line above the header may say. "Period end: 31 May" is no such statement.
+_ENDS_STATED = (
+    r"(?i)(end(ing)?.of.(the.|each.)?(\w+.)?(period|interval|hour|time.?step)|(period|interval|hour).end(ing)?"
+    r"|(stamp|label)\w*\W+((is|are|at|marks?|the|convention|position)\W+)*(end|right))"
+    r"\b(?!\W*(date|time)?\W*(\d|\w+ \d))"
+)
 _ORDERS = {"mdy": r"mm?\W?dd?\W?yy", "dmy": r"(dd?|tt|jj)\W?mm?\W?(yy|jj|aa)"}  # as a heading spells them out
 _SERIAL_1970 = 25569  # a spreadsheet's number for 1970-01-01
 _LATEST_SERIAL = 110_000  # the year 2201
@@ -57,7 +63,8 @@ def read_stamps(
     dates = [column for column in spelled if column not in clocks]
     dates = dates or [column for column in table.columns if _is_numeric_date(column)]
     used = [*dates, *clocks]
-    named = None if profile.time_column is None else table.one(profile.time_column, "time_column")
+    wanted = table.sheet.layout.time_column if profile.time_column is None else profile.time_column
+    named = None if wanted is None else table.one(wanted, "time_column")
     if named:
         used.append(named)
         if named in clocks:
@@ -106,9 +113,13 @@ def _with_conventions(
 ) -> Stamps:
     """What the headings and the layout add to the stamps: their zone, their label, and a typical year."""
     layout = table.sheet.layout
+    in_cells, stamps = stamps.zone_name, replace(stamps, zone_name="")
     if stamps.offset_ns is None and profile.timezone is None:
-        stamps = _with_zone_column(stamps, table) or with_stated_zone(stamps, heading, table, study_zone)
-    ends = re.fullmatch(_SURE_END, heading) and not re.fullmatch(_START_WORD, heading)
+        stamps = _with_zone_column(stamps, table) or with_stated_zone(
+            stamps, f"{heading} {in_cells}", table, study_zone
+        )
+    stated = any(re.search(_ENDS_STATED, " ".join(row)) for row in table.preamble)
+    ends = (stated or re.fullmatch(_SURE_END, heading)) and not re.fullmatch(_START_WORD, heading)
     label = stamps.label or layout.label or ("end" if ends else None)
     if not label and profile.label == "start" and (stamps.has_hour_24 or re.fullmatch(_END_WORD, heading)):
         warn(f'{table.where}: the stamps look like the ends of their intervals; if so, set label = "end"')
@@ -183,18 +194,14 @@ def _date_order(column: Column, profile: Recording, table: Table) -> str | None:
 
 
 def _read_text(column: Column, profile: Recording, table: Table) -> Stamps:
-    cells = column.cells
-    # In 00:45-01:00 the second part ends the interval; a UTC offset would hardly vary.
-    ranged = (
-        column.mostly(f".*{_RANGE}")
-        and column.sample.str[-8:].str.replace(r".*[-– ]", "", regex=True).nunique() > 2
-    )
-    if ranged:
-        if profile.label == "end":
-            raise InputError(f'{table.where}: the stamps give both ends of an interval; remove label = "end"')
-        cells = cells.str.replace(_RANGE, r"\1", regex=True)
+    cells, zones = column.cells, ""
+    ranged = is_range(column)
+    if ranged and profile.label == "end":
+        raise InputError(f'{table.where}: the stamps give both ends of an interval; remove label = "end"')
+    if ranged or column.mostly(r".*:\d\d.*\(.+\)"):
+        cells, zones = plain_stamps(cells, ranged=ranged)
     stamps = parse_stamps(cells, _date_order(column, profile, table), table.where)
-    return replace(stamps, label="start") if ranged else stamps
+    return replace(stamps, label="start" if ranged else stamps.label, zone_name=zones)
 
 
 def _read_dates(column: Column, profile: Recording, table: Table) -> Stamps:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dss_svr_plugin.errors import InputError, some, warn
 from dss_svr_plugin.profiles.dates import Ints
-from dss_svr_plugin.profiles.headings import folded, readings, unit_in, without_punctuation
+from dss_svr_plugin.profiles.headings import folded, readings, unit_in, unit_of_cell, without_punctuation
 from dss_svr_plugin.profiles.numbers import MISSING, Mark, decimal_mark, matches
 from dss_svr_plugin.profiles.sheet import Numbers, Sheet
 from dss_svr_plugin.validation import suggestion
@@ -91,7 +91,7 @@ class Table:
     sheet: Sheet
     columns: tuple[Column, ...]
     remarks: tuple[str, ...] = ()
-    details: tuple[str, ...] = ()  # the lines above the header
+    preamble: tuple[tuple[str, ...], ...] = ()  # the filled cells of each line above the header
 
     def report(self) -> None:
         for remark in (*self.sheet.layout.remarks, *self.remarks):
@@ -105,7 +105,8 @@ class Table:
 
     def detail(self, key: str) -> str | None:
         """What follows `key` in a line above the header, as in "Units: kWh"."""
-        found = (re.fullmatch(rf"(?i)\W*(?:{key})\b[\s:=]+(.+)", line) for line in self.details)
+        lines = (" ".join(row) for row in self.preamble if len(row) <= 2)
+        found = (re.fullmatch(rf"(?i)\W*(?:{key})\b[\s:=]+(.+)", line) for line in lines)
         return next((each[1] for each in found if each), None)
 
     def find(self, wanted: str | int) -> list[Column]:
@@ -118,6 +119,7 @@ class Table:
             lambda column: name in map(folded, column.aliases),
             lambda column: any(stem == name for stem, unit in column.readings if _is_unit(unit, column.name)),
             lambda column: "*" not in name and loose and without_punctuation(column.name) == loose,
+            lambda column: f"({name})" in folded(column.name) and not unit_of_cell(name),
             lambda column: name in _other_code_pages(column.name),
         ):
             if found := list(filter(fits, self.columns)):

@@ -48,10 +48,22 @@ def has_mixed_years(wall_ns: Ints) -> bool:
     gaps_ns = np.diff(calendar_ns)
     step_ns = np.median(np.abs(gaps_ns))
     joined = (gaps_ns[jumps] > 0) & (gaps_ns[jumps] <= DAY_NS + step_ns)
-    days = pd.DatetimeIndex(wall_ns[jumps + 1].astype("datetime64[ns]")).day
-    at_new_month = joined & (days == 1)
+    # Months that were joined in another zone change up to a day early.
+    after = pd.DatetimeIndex(wall_ns[jumps + 1].astype("datetime64[ns]"))
+    at_new_month = joined & (
+        (after.day == 1) | (after.day >= np.where(after.month == 2, 28, after.days_in_month))
+    )
     wraps = gaps_ns[jumps] < -_OTHER_YEAR_NS  # another series starts over, or the year closes at midnight
     return bool(at_new_month.any() and (at_new_month | wraps).all())
+
+
+def _without_stray_leap_hours(starts_ns: Ints) -> Ints:
+    """A leap year's March, moved to a zone behind UTC, begins on 29 February. Those hours end the 28th."""
+    calendar_ns, _ = _moved_to(LEAP_YEAR, starts_ns)
+    leap = calendar_ns // DAY_NS == pd.Timestamp(LEAP_YEAR, 2, 29).value // DAY_NS
+    follows = (calendar_ns // DAY_NS == calendar_ns[leap.argmax()] // DAY_NS - 1).any()
+    stray = leap.any() and follows and not np.isin(calendar_ns[leap] - DAY_NS, calendar_ns).any()
+    return starts_ns - leap * DAY_NS if stray else starts_ns
 
 
 def _leap_days(starts_ns: Ints, step_ns: int) -> Ints:
@@ -86,7 +98,7 @@ def in_study_years(
     stamps: Stamps, back_ns: int, span: Span, where: str
 ) -> tuple[Stamps, Ints, tuple[datetime, datetime] | None]:
     """A typical year's stamps in each year that the study touches, their rows, and the span to keep."""
-    starts_ns = stamps.wall_ns - back_ns
+    starts_ns = _without_stray_leap_hours(stamps.wall_ns - back_ns)
     days = len(np.unique(_moved_to(LEAP_YEAR, starts_ns)[0] // DAY_NS))
     own = np.unique(year_of(starts_ns))
     alone = int(own[0]) if len(own) == 1 and (own[0] != LEAP_YEAR or days == 366) else _PLACEHOLDER_YEAR

@@ -35,7 +35,7 @@ _ZONES = {
 }
 ZONE_NAME = "|".join(["utc", "gmt", "lst", *_ZONES])
 
-_UTC = r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?([-+]\d\d?)(?::?(\d\d))?)?"
+_UTC = r"(?i)(?<![a-z])(?:utc|gmt|universal time)(?![a-z])(?: ?([-+]\d\d?)(?::?(\d\d))?)?"
 _STANDARD = r"(?i)(?<![a-z])(lst|standard.?time)(?![a-z])"
 
 
@@ -59,11 +59,16 @@ def with_stated_zone(stamps: Stamps, heading: str, table: Table, study_zone: str
     def fixed(offset_ns: float) -> Stamps:
         return replace(stamps, offset_ns=np.full(len(stamps.wall_ns), round(offset_ns)))
 
-    if layout.offset_h is not None:
+    if layout.offset_h is not None and not re.search(_UTC, heading):
         return fixed(layout.offset_h * HOUR_NS)
     year = int(stamps.wall_ns[:1].astype("datetime64[ns]").astype("datetime64[Y]").astype(int)[0]) + 1970
     own = dict(_seasons(study_zone, year)) if study_zone else {}
-    for text in (heading, table.detail("time.?zone|tz|zeitzone") or ""):
+    detail = table.detail("time.?(?:zone|reference|standard|system)|tz|zeitzone") or ""
+    if re.search("(?i)solar time", detail):
+        warn(
+            f"{table.where}: the stamps are in solar time, and were taken as clock time; download them in UTC"
+        )
+    for text in (heading, detail):
         if zone := _iana_zone(text):
             return replace(stamps, zone=zone)
         if utc := re.search(_UTC, text):
