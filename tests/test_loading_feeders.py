@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from circuits import line, simple
+from circuits import Judge, line, simple
 from studying import study, warned
 
 from dss_svr_plugin import InputError, Scenario, StudyWarning, run
@@ -52,6 +52,7 @@ def test_resume_notices_a_change_in_a_redirected_file(tmp_path):
         ("Redirect feeder.dss", {}, "in a circle"),
         ("var @f=feeder.dss\nRedirect @f", {}, "in a circle"),
         ("New Circuit.c\nNew LoadShape.s npts=2 mult=(file=no.csv)", {}, r"line 2: there is no file no\.csv"),
+        (f"New Circuit.c\nNew Load.l {'kw=1 ' * 99} conn=star", {}, r'line 2: .*Connection.*"star"'),
         ("! empty", {}, "defines no circuit"),
         ("New Circuit.c\nNew Line.l bus1=sourcebus bus2=b", {}, "no voltage base"),
         (simple(), {"feeder": {"commands": [line("end", "new", 1)]}}, "no voltage base is set for bus new"),
@@ -95,6 +96,37 @@ def test_a_gap_in_a_shape_is_named_where_it_leaves_the_first_step_without_a_flow
     hour |= {"start": "2025-01-01T01:00", "end": "2025-01-01T02:00"}
     with pytest.raises(InputError, match=r"point 2 of loadshape\.s"):
         study(tmp_path, text, time=hour, control={"method": "fixed"})
+
+
+def test_a_frequency_that_is_set_after_the_circuit_counts_as_on_a_second_compile(tmp_path):
+    tidy = simple().replace("Frequency=60", "Frequency=50")
+    late = simple("Set DefaultBaseFrequency=50").replace("Set DefaultBaseFrequency=60", "")
+    results = study(tmp_path, late, control={"method": "fixed"})
+    assert results.steps.import_kw[0] == pytest.approx(Judge(tidy).solve({"r": 0}), rel=1e-6)
+    assert "compiled again" in warned(results)
+
+
+@pytest.mark.parametrize(("normal", "state"), [("closed", "open"), ("open", "closed"), ("open", "open")])
+@pytest.mark.parametrize("method", ["regcontrol", "mbopf"])
+def test_a_switch_keeps_its_state_and_is_named_where_that_is_not_normal(tmp_path, normal, state, method):
+    text = simple(f"New SwtControl.s switchedobj=line.mid_end normal={normal} state={state}")
+    results = study(tmp_path, text, {"Load.*": [1, 1, 1]}, control={"method": method})
+    assert (results.steps.load_kw > 2000).tolist() == [state == "closed"] * 3
+    assert ("Normal state: line.mid_end" in warned(results)) == (normal != state)
+
+
+def test_names_and_words_of_other_releases_are_understood(tmp_path):
+    parts = [
+        f"{PV} pctPmpp = 80\n~ kvarLimit=(30 2 /)",
+        "New InvControl.i VV_RefReactivePower=VARMAX_VARS enabled=no",
+        "New Relay.a monitoredobj=line.src_a action=closed",
+        "New Recloser.b monitoredobj=line.mid_end\n~ state=Opened",
+    ]
+    write_files(tmp_path, {"master.dss": simple(*parts)})
+    with open_feeder(tmp_path / "master.dss") as loaded:
+        assert [read(loaded.dss, "pvsystem.p", key) for key in ("%pmpp", "kvarmax")] == ["80", "15"]
+        assert read(loaded.dss, "invcontrol.i", "refreactivepower").lower() == "varmax"
+        assert [read(loaded.dss, name, "state") for name in ("relay.a", "recloser.b")] == ["closed", "open"]
 
 
 def test_a_second_source_at_another_frequency_is_named(tmp_path):

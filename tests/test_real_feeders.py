@@ -509,3 +509,16 @@ def test_the_bound_holds_behind_a_source_that_is_stiff_in_one_sequence_only(tmp_
     step = study(tmp_path, text).steps.iloc[0]
     stiff = study(tmp_path, text.replace(source, HV.replace("900", "1e6"))).steps.iloc[0]
     assert step.bound_kw == pytest.approx(stiff.bound_kw, rel=1e-3)
+
+
+def test_what_lies_beyond_a_upfc_is_energised(tmp_path):
+    text = simple(
+        "New Transformer.t phases=1 buses=[end.1 in.1] kvs=[7.2 .24] kvas=[50 50] xhl=2",
+        "New XYCurve.loss npts=2 xarray=[.9 1.1] yarray=[1.01 1.01]",
+        "New UPFC.u phases=1 bus1=in.1 bus2=out.1 refkv=.24 mode=1 losscurve=loss xs=.02",
+        "New Load.home phases=1 bus1=out.1 kv=.24 kw=10 model=2",
+    ).replace(f"[{KV}]", f"[{KV} .416]")
+    results, judge = study(tmp_path, text, control={"method": "fixed"}), Judge(text)
+    assert results.steps.import_kw[0] == pytest.approx(judge.solve({"r": 0}), rel=1e-5)
+    assert results.voltages.set_index("node").v_pu["out.1"] == pytest.approx(judge.v_pu(["out.1"])[0], 1e-5)
+    assert results.steps.status[0] in ("ok", "violation")  # the powers add up

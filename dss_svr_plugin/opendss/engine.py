@@ -17,6 +17,7 @@ from .syntax import quoted
 WHOLE_MATRIX = 2  # for BuildYMatrix
 AS_ADMITTANCES = 2  # the solution's LoadModel that makes every load an impedance
 FIXED_KVAR_MODELS = (6, 7)  # of a Load: no multiplier or LoadShape scales their kvar
+_STOCK_HZ = 60
 Engine = Any  # an OpenDSSDirect.py context, which has no type information
 EngineError: type[Exception] = opendssdirect.DSSException
 
@@ -42,7 +43,7 @@ def spare_engine() -> Iterator[tuple[Engine, Path]]:
         try:
             with switched_off(dss.Basic.AllowChangeDir):
                 dss.Basic.DataPath(scratch)
-            dss("set defaultbasefrequency=60")
+            dss(f"set defaultbasefrequency={_STOCK_HZ}")
             yield dss, Path(scratch)
         finally:
             if dss.Basic.NumCircuits():
@@ -56,9 +57,10 @@ def spare_engine() -> Iterator[tuple[Engine, Path]]:
 def open_feeder(master: Path, commands: Sequence[str] = (), what_if: Sequence[str] = ()) -> Iterator[Loaded]:
     master = master.absolute()
     with spare_engine() as (dss, scratch):
-        script = Script(dss, scratch)
-        # Every context of the process shares these options.
-        with switched_off(dss.Basic.AllowChangeDir, dss.Basic.AllowEditor, dss.Basic.AllowDOScmd):
+
+        def compiled(*first: str) -> Script:
+            script = Script(dss, scratch)
+            script.run_lines(((str(master), line) for line in first), master.parent)
             script.run_file(master)
             if not dss.Basic.NumCircuits():
                 raise InputError(f'{master}: defines no circuit. Name the file that holds "New Circuit".')
@@ -66,6 +68,19 @@ def open_feeder(master: Path, commands: Sequence[str] = (), what_if: Sequence[st
                 for k, command in enumerate(given):
                     lines = [(f"feeder.{key}.{k}", line) for line in command.splitlines()]
                     script.run_lines(lines, master.parent)
+            return script
+
+        # Every context of the process shares these options.
+        with switched_off(dss.Basic.AllowChangeDir, dss.Basic.AllowEditor, dss.Basic.AllowDOScmd):
+            script = compiled()
+            # The default outlives a Clear, so in OpenDSS such a feeder works from its second Compile on.
+            if late_hz := _frequency_set_too_late(dss):
+                script = compiled("Clear", f"Set DefaultBaseFrequency={late_hz:g}")
+                if not _frequency_set_too_late(dss):
+                    warn(
+                        f'{master}: "Set DefaultBaseFrequency={late_hz:g}" comes after "New Circuit", which '
+                        "leaves the source dead, so the feeder was compiled again with it. Move it up."
+                    )
         script.connect_inverter_controls()
         script.run_lines([(str(master), f"Disable {quoted(name)}") for name in _opened(dss)], master.parent)
         if script.redefined:
@@ -84,6 +99,14 @@ def switched_off(*switches: Callable[..., Any]) -> Iterator[None]:
     finally:
         for switch, value in zip(switches, before, strict=True):
             switch(value)
+
+
+def _frequency_set_too_late(dss: Engine) -> float | None:
+    """The default frequency, if the circuit is solved at it and its source was made at another."""
+    dss.Text.Command("get defaultbasefrequency")
+    default_hz = float(dss.Text.Result())
+    source_hz = float(read(dss, "vsource.source", "frequency"))
+    return default_hz if source_hz == _STOCK_HZ != default_hz == dss.Solution.Frequency() else None
 
 
 def _opened(dss: Engine) -> Iterator[str]:

@@ -71,7 +71,8 @@ def read_feeder(dss: Engine, switchable: Collection[str] = ()) -> Feeder:
                 element = at_tap_of_one(element, unit, tap_pu)
             elements.append(element)
         more = dss.PDElements.Next()
-    elements += [reader.element(name) for name in names_of(dss, "Fault")]
+    # A UPFC's series reactance is what joins its far side to the source.
+    elements += [reader.element(name) for kind in ("Fault", "UPFC") for name in names_of(dss, kind)]
     loads, neutrals = reader.loads()
     sources = names_of(dss, "Vsource")
     if not sources:

@@ -23,6 +23,9 @@ _DUPLICATE = 266
 _FUSE_POLES = 4  # the most states that fit in the engine's array
 _BOILERPLATE = re.compile(
     r"Error \d+ Reported From OpenDSS Intrinsic Function:|Previous error message follows\."
+    r"|ProcessCommand: Exception Raised .*?Error Description:"  # the command itself, which may be long
+    r"|Probable Cause:\s*Error in command string or circuit data\.",
+    re.DOTALL,
 )
 _MAX_NESTING = 50
 _MAX_SCRIPTS = 100_000  # a few files that each redirect twice to the next would never end
@@ -42,10 +45,14 @@ _LABEL_COMMANDS = {"buscoords", "latlongcoords", "giscoords", "uuids"}  # no pow
 _EDITING_COMMANDS = {"new", "edit", "batchedit", "more", "m", "~"}
 _FILE_KEYS = ("file", "csvfile", "pqcsvfile", "sngfile", "dblfile")
 _BINARY_KEYS = ("sngfile", "dblfile")
+# Older releases of OpenDSS, and the converters written for them, use these names.
+_RENAMED = {"pctpmpp": "%Pmpp", "kvarlimit": "kvarMax", "vv_refreactivepower": "RefReactivePower"}
+# EPRI's OpenDSS reads only the first letter of these, and itself saves "action=closed".
+_CONTACT_WORDS = {"closed": "close", "opened": "open"}
 _SHORTEST_KEY = 3  # letters; fewer could be the start of another property
 # Nearly every line defines an element and needs no change. Those are not parsed here.
 _DEFINITION = re.compile(r"\s*(?:new|edit|~)\s+(?![\s=])")
-_NEEDS_A_LOOK = re.compile(r"file|csv|pqc|sng|dbl|deb|act(?!or)|fuse|@")
+_NEEDS_A_LOOK = re.compile(r"file|csv|pqc|sng|dbl|deb|act(?!or)|fuse|@|opened|" + "|".join(_RENAMED))
 
 
 class Script:
@@ -181,6 +188,11 @@ class Script:
             # The engine writes a fuse's action past the end of an array, and later aborts the process.
             state = {"o": "open", "c": "closed"}.get(self._expanded(parameter.value)[:1].lower(), "unknown")
             return f"{prefix}state=[{' '.join([state] * _FUSE_POLES)}]"
+        word = _CONTACT_WORDS.get(parameter.value.lower()) if key in ("action", "state", "normal") else None
+        if word and self._class_of(owner or self._expanded(target)) in ("relay", "recloser"):
+            return f"{parameter.name}={word}"
+        if key in _RENAMED:
+            return f"{prefix}{_RENAMED[key]}={parameter.text.partition('=')[2]}"
         return self._with_file_list(parameter)
 
     def _class_of(self, element: str) -> str:
