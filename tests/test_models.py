@@ -71,8 +71,9 @@ def test_load_curves_give_back_the_nominal_power_at_any_voltage(model, given):
 def test_sensitivities_match_finite_differences(kind, objective):
     plants = [f"New PVSystem.{c} bus1=end kv={KV} pmpp=900 kva=1200 conn={c}" for c in ("wye", "delta")]
     text = simple(*plants, load("i", "mid.1.2", 400, 5), load("p", "end.3", 300), kind=kind, step=0.002)
-    circuit, taps = circuit_of(text, dg=[{"elements": "*"}], limits={"max_loading_pct": 80})
-    sensitivity = Sensitivity(circuit.scope, objective, drift_pu=0)
+    rules = {"dg": [{"elements": "*"}], "limits": {"max_loading_pct": 80}}
+    circuit, taps = circuit_of(text, control={"objective": objective}, **rules)
+    sensitivity = Sensitivity(circuit.scope, drift_pu=0)
     circuit.observe(taps)
 
     def at(x):
@@ -84,9 +85,9 @@ def test_sensitivities_match_finite_differences(kind, objective):
     for k, size in enumerate([1] * len(taps) + [20] * 4):
         share = size if k < len(taps) else size / 1200
         up, down = (at(origin + sign * size * np.eye(len(origin))[k]) for sign in (1, -1))
-        change = (sensitivity.excess(up) - sensitivity.excess(down)) / 2
+        change = (sensitivity.rows.excess_pu(up) - sensitivity.rows.excess_pu(down)) / 2
         assert slopes.excess[:, k] * share == pytest.approx(change, rel=1e-2, abs=3e-6)
-        change_kw = (up.objective_kw(objective) - down.objective_kw(objective)) / 2
+        change_kw = (circuit.scope.objective.kw(up) - circuit.scope.objective.kw(down)) / 2
         assert slopes.objective[k] * share == pytest.approx(change_kw, rel=1e-2, abs=1e-3)
 
 

@@ -70,7 +70,7 @@ def test_the_task_read_back_gives_the_same_bound(tmp_path):
     with open_study(scenario_of(tmp_path, EVERY_CONE, dg=[{"elements": "*"}]), with_opf=False) as opened:
         circuit = opened.controller.circuit
         point, network = circuit.observe(circuit.present_taps()), build_network(circuit.scope)
-    model = Mbopf(network, Ranges(network, Assumptions(5, 0.03, 0.01), 5), "import", "clarabel")
+    model = Mbopf(network, Ranges(network, Assumptions(5, 0.03, 0.01), 5), "clarabel")
     problem, theta = model.problem, model.devices.parameters(point)
     instance = problem.standard.instance(problem.form.cost, theta)
     assert len({kind for (kind, _), _ in instance.cones}) == 4

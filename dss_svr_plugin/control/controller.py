@@ -59,7 +59,6 @@ class Controller:
             rules.control.repair, self._wear, timeline, math.ceil(rules.control.lookahead / interval)
         )
         self._hopeless, self._told_of_withheld = Hopeless(self.warn), False
-        self._timeline = timeline
         self._models = Models(engines, rules, self._wear, self.warn, with_opf)
 
     @property
@@ -84,28 +83,22 @@ class Controller:
         """`recorded_taps` are positions to replay, NaN for a regulator that has none."""
         started = time.perf_counter()
         self._wear.begin_day(day)
-        present = self._observe(step, recorded_taps)
+        present = self.observe(step, recorded_taps)
         answer = self._propose(present)
         best, answer = self._repair(step, present, answer)
         present, applied, answer = self._commit(present, best, answer)
         return self._record(step, present, applied, answer, started)
 
-    def _observe(self, step: int, recorded_taps: Floats | None) -> OperatingPoint:
+    def observe(self, step: int, recorded_taps: Floats | None = None) -> OperatingPoint:
+        """The step's flow before any move. The models are rebuilt if the circuit has outgrown them."""
         taps = self.circuit.present_taps()
         wanted = taps if recorded_taps is None else np.where(np.isnan(recorded_taps), taps, recorded_taps)
-
-        def solve() -> OperatingPoint:
-            self.circuit.begin_step()
-            if self._timeline:
-                self._timeline.apply(step, forecast=False)
-            return self.circuit.observe(self.circuit.scope.nearest_allowed(wanted))
-
-        present = solve()
+        present = self._models.observe(step, wanted)
         switched = self._models.warn_if_switched(step)
         if self._models.outgrown_by(present) or switched:
             self._models.refresh(rebuild=True)
             self._policy.forget()
-            return solve()
+            return self._models.observe(step, wanted)
         return present
 
     def _propose(self, present: OperatingPoint) -> OpfAnswer:
@@ -157,7 +150,7 @@ class Controller:
             self._wear.count(scope, scope.positions(applied) - scope.positions(present))
         self._wear.started = True
         if status is Status.VIOLATION and optimising and self._control.repair:
-            self._hopeless.note(step, scope, applied)
+            self._hopeless.note(step, scope.limits.rows, applied)
         elif status is Status.NO_MARGIN:
             self.warn(_NO_MARGIN)
         elif status in _UNSOLVED:

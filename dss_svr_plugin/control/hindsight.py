@@ -104,7 +104,7 @@ class Hindsight:
     ) -> tuple[Past, _Evidence]:
         scope, wear, past = model.merit.scope, self._wear, self._past
         terms, positions = terms_of(scope), model.origin.positions
-        rows = model.merit.sensitivity.worst_rows(model.excess)
+        rows = model.merit.rows.worst_rows(model.excess)
         slopes, slopes_kw = model.slopes.positions[rows], _slopes_kw(model)
         excess_pu = model.excess[rows] - _relief_pu(model, rows)
         spare = lasting = wear.allowed(scope, present, keeping=terms.reserved)
@@ -223,8 +223,8 @@ def _searched(repair: Repair, evidence: _Evidence, stretch: int) -> OperatingPoi
     """Repair at prices spread over the stretch, within limits narrowed by what the stretch has seen."""
     model, merit = evidence.model, repair.merit
     swing_pu = _FORGIVEN_PU - evidence.room_pu[stretch] - evidence.excess_pu
-    spare_pu = -model.excess[merit.sensitivity.worst_rows(model.excess)]
-    reserve_pu = np.maximum(np.minimum(swing_pu, spare_pu), 0)[merit.sensitivity.group]
+    spare_pu = -model.excess[merit.rows.worst_rows(model.excess)]
+    reserve_pu = np.maximum(np.minimum(swing_pu, spare_pu), 0)[merit.rows.group]
     positions = merit.scope.positions(model.point)
     lowest, highest = (
         positions + end[stretch].astype(np.int64) for end in (evidence.lowest, evidence.highest)

@@ -1,4 +1,4 @@
-"""Name, once, the nodes and elements that no schedule can hold within their limits."""
+"""Name, once, the places that no schedule can hold within their limits."""
 
 from collections.abc import Callable
 
@@ -6,9 +6,25 @@ import numpy as np
 
 from ..errors import some
 from ..grid.arrays import Array
-from ..grid.limits import breaks
-from ..grid.scope import ControlScope
+from ..grid.limit_kinds import Kind
+from ..grid.limits import LimitRows, breaks
 from ..grid.state import OperatingPoint
+
+_NODE = (
+    "node {} within its limits and does no more harm",
+    "{} ({:.4f} pu)",
+    "Reinforce the feeder there, give the bus a [[limits.zones]] entry, or add it to limits.ignore",
+)
+# What was not held, how one place is named, and the remedy.
+_WORDS = {
+    Kind.OVERVOLTAGE: _NODE,
+    Kind.UNDERVOLTAGE: _NODE,
+    Kind.LOADING: (
+        "the loading of {}",
+        "{}",
+        "Raise the rating, or add the element to limits.ignore_loading",
+    ),
+}
 
 
 class Hopeless:
@@ -16,32 +32,23 @@ class Hopeless:
         self._warn = warn
         self._named: Array = np.zeros(0, dtype=str)
 
-    def note(self, step: int, scope: ControlScope, point: OperatingPoint) -> None:
-        """Nodes that join one by one wait until they outnumber those named, so that a year warns seldom."""
-        limits, topology = scope.limits, scope.topology
-        outside_pu = np.concatenate(
-            [
-                np.where(topology.off_base, 0, limits.outside_pu(point.v_pu)),
-                limits.overload_pu(point.loading_pct),
-            ]
-        )
-        broken, names = np.flatnonzero(breaks(outside_pu)), topology.probes.names + limits.rated
-        known = set(self._named.tolist())
-        fresh = [k for k in broken[np.argsort(-outside_pu[broken])].tolist() if names[k] not in known]
+    def note(self, step: int, rows: LimitRows, point: OperatingPoint) -> None:
+        """Places that join one by one wait until they outnumber those named, so that a year warns seldom."""
+        excess_pu, known = rows.excess_pu(point), set(self._named.tolist())
+        broken = np.flatnonzero(breaks(excess_pu))
+        by_place = {str(rows.places[k]): k for k in broken[np.argsort(-excess_pu[broken])].tolist()}
+        fresh = {place: row for place, row in by_place.items() if place not in known}
         if not fresh or len(fresh) < len(known):
             return
-        self._named = np.append(self._named, [names[k] for k in fresh])
-        if nodes := [f"{names[k]} ({point.v_pu[k]:.4f} pu)" for k in fresh if k < len(point.v_pu)]:
-            self._warn(
-                f"At step {step}, no schedule was found that holds node {some(nodes)} within its limits "
-                "and does no more harm. Such steps are violations. Reinforce the feeder there, give the bus "
-                "a [[limits.zones]] entry, or add it to limits.ignore."
-            )
-        if elements := [names[k] for k in fresh if k >= len(point.v_pu)]:
-            self._warn(
-                f"At step {step}, no schedule was found that holds the loading of {some(elements)}. Such "
-                "steps are violations. Raise the rating, or add the element to limits.ignore_loading."
-            )
+        self._named, values = np.append(self._named, list(fresh)), rows.values(point)
+        for words in dict.fromkeys(_WORDS.values()):
+            what, place, remedy = words
+            own = [place.format(at, values[k]) for at, k in fresh.items() if _WORDS[rows.kind_of(k)] is words]
+            if own:
+                self._warn(
+                    f"At step {step}, no schedule was found that holds {what.format(some(own))}. "
+                    f"Such steps are violations. {remedy}."
+                )
 
     def checkpoint(self) -> dict[str, Array]:
         return {"named": self._named}

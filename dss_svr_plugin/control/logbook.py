@@ -36,13 +36,13 @@ def record_of(
 ) -> StepRecord:
     topology, units = scope.topology, scope.dispatchable
     output_kva = -point.drawn_kva[topology.feeder.dg]
-    objective_kw = point.objective_kw(control.objective)
+    objective_kw = scope.objective.kw(point)
     watched_pu = point.v_pu[scope.limits.watched]
     loading_pct = np.where(scope.limits.loading_watched, point.loading_pct, -1.0)
     busiest = int(loading_pct.argmax()) if scope.limits.loading_watched.any() else None
     outside = status in _MAY_VIOLATE
     violations = scope.limits.violations(point) if outside else 0
-    has_gap = point.load_kw > _NO_LOAD_KW and not (violations or (outside and scope.limits.overloads(point)))
+    has_gap = point.load_kw > _NO_LOAD_KW and (not outside or scope.limits.holds(point))
     nothing = np.full(len(names.regulators), math.nan)
     return StepRecord(
         names=names,

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..activity import announce
 from ..errors import Unrepresentable, some
+from ..grid.arrays import Floats, Ints
 from ..grid.notices import notices
 from ..grid.reduction import build_network
 from ..grid.rules import held_capacitors, resolve
@@ -61,6 +62,16 @@ class Models:
             # Compiling puts the model's taps back, but the real ones have not moved.
             scope = self.circuit.scope
             self.circuit.place_taps(scope.spread(last.taps[scope.leaders], self.circuit.present_taps()))
+
+    def observe(self, step: int, taps: Floats | Ints | None = None) -> OperatingPoint:
+        """Begin a step: solve under its conditions, at these taps or else at the present ones."""
+        circuit, driver = self.circuit, self._engines.driver
+        circuit.begin_step()
+        if driver:
+            driver.apply(step, forecast=False)
+        return circuit.observe(
+            circuit.scope.nearest_allowed(circuit.present_taps() if taps is None else taps)
+        )
 
     def commit(self, point: OperatingPoint) -> OperatingPoint:
         """End the step at the set-points of `point`. If protection then operates, the models are rebuilt."""
@@ -118,8 +129,7 @@ class Models:
         for notice in notices(scope, control.optimises):
             self._warn(notice)
         if control.optimises:
-            sensitivity = Sensitivity(scope, control.objective, _DRIFT_PU[control.resolve])
-            merit = Merit(scope, sensitivity, control.objective, self._wear.dearest_kw(scope))
+            merit = Merit(scope, Sensitivity(scope, _DRIFT_PU[control.resolve]), self._wear.dearest_kw(scope))
         if control.optimises and self._with_opf:
             from .opf_session import OpfSession  # the solvers are slow to import
 
@@ -163,17 +173,10 @@ class Models:
         for step, rebuilt in enumerate(journal.rebuilt()):
             announce(f"replaying step {step + 1:,} of {steps:,}")
             engines.begin_step(step, self.circuit)
-            self._observe(step)
+            self.observe(step)
             if rebuilt:
                 self.refresh(rebuild=True)
-                self._observe(step)
+                self.observe(step)
             assert isinstance(self.circuit, TwinCircuit)
             self._after_protection(self.circuit.take(journal.setpoints(step, self.circuit.scope)))
             engines.end_step()
-
-    def _observe(self, step: int) -> None:
-        circuit, driver = self.circuit, self._engines.driver
-        assert driver is not None
-        circuit.begin_step()
-        driver.apply(step, forecast=False)
-        circuit.observe(circuit.scope.nearest_allowed(circuit.present_taps()))

@@ -72,7 +72,7 @@ class OpfSession:
     def note_fresh_gap(self, point: OperatingPoint) -> None:
         """Remember the gap that the solve just made leaves at its own step."""
         if self._kept and self._network.scope.limits.holds(point):
-            gap_pct = _gap_pct(point, self._control.objective, self._bounds_kw(point)).min()
+            gap_pct = self._gaps_pct(point, self._bounds_kw(point)).min()
             self._fresh_gaps_pct = np.append(self._fresh_gaps_pct[:-1], gap_pct)
 
     def _kept_bound_kw(self, point: OperatingPoint) -> float:
@@ -92,7 +92,7 @@ class OpfSession:
         scope, bound_kw = self._network.scope, float(bounds_kw.max())
         if self._caveat:  # the user has been told that a step may beat it
             return bound_kw
-        above_kw = bound_kw - point.objective_kw(self._control.objective)
+        above_kw = bound_kw - scope.objective.kw(point)
         if above_kw > _AGREEMENT * scope.topology.feeder.base_kva and scope.limits.holds(point):
             self._warn("A step within the limits beat the OPF's bound, which is left out for such steps.")
             return math.nan
@@ -105,7 +105,7 @@ class OpfSession:
             return bound_kw
         # Just inside the target, so that the logged gap meets it after rounding.
         allowed_kw = _INSIDE_TARGET * control.gap_target_pct / 100 * abs(point.load_kw)
-        cutoff_kw = point.objective_kw(control.objective) - allowed_kw
+        cutoff_kw = self._network.scope.objective.kw(point) - allowed_kw
         if not bound_kw < cutoff_kw:
             return bound_kw
         relaxation = partial(build_relaxation, self._network, self._ranges(self._assumptions), control)
@@ -118,7 +118,7 @@ class OpfSession:
         bounds_kw, tolerance_pct = self._bounds_kw(point), self._control.gap_tolerance_pct
         if not len(bounds_kw):
             return True
-        gaps_pct = _gap_pct(point, self._control.objective, bounds_kw)
+        gaps_pct = self._gaps_pct(point, bounds_kw)
         least_pct = float(gaps_pct.min())
         alike = gaps_pct <= least_pct + tolerance_pct
         return bool(least_pct > self._fresh_gaps_pct[alike].max() + tolerance_pct)
@@ -144,6 +144,10 @@ class OpfSession:
     def _bounds_kw(self, point: OperatingPoint) -> Floats:
         return self._evaluate(self._kept, point) if self._kept else np.zeros(0)
 
+    def _gaps_pct(self, point: OperatingPoint, bounds_kw: Floats) -> Floats:
+        above_kw = self._network.scope.objective.kw(point) - bounds_kw
+        return above_kw * (100 / max(abs(point.load_kw), _NO_LOAD_KW))
+
     def checkpoint(self) -> dict[str, Array]:
         saved = {"assumptions": np.array(self._assumptions)}
         if self._model and self._kept and self._control.resolve == "when_needed":
@@ -158,7 +162,3 @@ class OpfSession:
         if self._model and saved.get("program") == self._model.fingerprint:
             self._kept = Certificate(*(saved[field.name] for field in fields(Certificate)))
             self._fresh_gaps_pct = saved["fresh_gaps_pct"]
-
-
-def _gap_pct(point: OperatingPoint, objective: str, bounds_kw: Floats) -> Floats:
-    return (point.objective_kw(objective) - bounds_kw) * (100 / max(abs(point.load_kw), _NO_LOAD_KW))

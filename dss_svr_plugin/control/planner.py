@@ -143,7 +143,7 @@ class Planner:
             excess = np.max([own.predicted_excess(x) for own, x in zip(span.models, xs, strict=True)], axis=0)
             merit, chosen = model.merit, model.setpoints(xs[0])
             worst_pu, violating = (
-                excess[merit.sensitivity.worst_rows(excess)],
+                excess[merit.rows.worst_rows(excess)],
                 breaks(merit.held(excess)).any(),
             )
             rows.append((merit.scope.positions(chosen), chosen.dispatch_kva, violating, worst_pu))

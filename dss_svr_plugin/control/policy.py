@@ -106,7 +106,7 @@ class Policy:
         """Whether the linear model sees a smaller violation beyond the caps, at no other node's expense."""
         if not self._wear.capped(merit.scope):
             return False
-        merit = replace(merit, with_margin=False, conceded=breaks(merit.sensitivity.excess(applied)))
+        merit = replace(merit, with_margin=False, conceded=breaks(merit.rows.excess_pu(applied)))
         model = LinearModel(merit, applied)
         hoped = model.predicted_excess(best_move(model, self._wear.uncapped(merit.scope, present)).x)
         return merit.penalty_kw(hoped) < _LESSER * merit.penalty_kw(model.excess)

@@ -1,18 +1,19 @@
-"""The limits, as arrays by node, and the only test of a violation."""
+"""The limits that a feeder is held to, and the only test of a violation."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ..settings import Limits, Zone, as_globs, matching
 from .arrays import Bools, Floats, Ints
+from .limit_kinds import Kind, Limit, LoadingLimit, VoltageLimit
 from .state import OperatingPoint
+from .topology import Topology
 
 LIMIT_SLACK_PU = 1e-4  # a node further than this outside its limits is a violation
-LOADING_WEIGHT = 0.1  # an overload of 1% of the loading limit ranks as 0.001 pu
 NODE_CHARGE_PU = 0.02  # added to each node's excess in `severity_pu`, so that none is given up for a trifle
 
 
@@ -30,8 +31,54 @@ def severity_pu(excess_pu: Floats, kind: Ints) -> Floats:
     return np.asarray(np.sqrt(squares @ (kind[:, None] == np.unique(kind))).sum(axis=-1))
 
 
+class LimitRows:
+    """Several limits as the rows of one vector. A *group* is the rows of one kind in one zone."""
+
+    def __init__(self, each: Sequence[Limit]) -> None:
+        self.each = each
+        self.places = np.concatenate([limit.places for limit in each])
+        self.kind: Ints = np.repeat([list(Kind).index(k.kind) for k in each], [len(k.places) for k in each])
+        self.zone: Ints = np.concatenate([limit.zone for limit in each])
+        self.group: Ints = np.unique(self.zone * len(Kind) + self.kind, return_inverse=True)[1]
+        self._by_group = np.argsort(self.group, kind="stable")
+        self._ordered_group = self.group[self._by_group]
+        self._group_starts = np.unique(self._ordered_group, return_index=True)[1]
+        self.excess_pu = lru_cache(maxsize=12)(self._excess_pu)  # a step asks often, at each of its extremes
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def _excess_pu(self, point: OperatingPoint) -> Floats:
+        return np.concatenate([limit.excess_pu(point) for limit in self.each])
+
+    def values(self, point: OperatingPoint) -> Floats:
+        """By row, each in the unit of its kind."""
+        return np.concatenate([limit.values(point) for limit in self.each])
+
+    def kind_of(self, row: int) -> Kind:
+        return list(Kind)[int(self.kind[row])]
+
+    def of_kind(self, *kinds: Kind) -> Bools:
+        return np.array([kind in kinds for kind in Kind])[self.kind]
+
+    def worst_excess_pu(self, point: OperatingPoint) -> Floats:
+        """By row: the worst of the flow itself and of its margin's extremes."""
+        excess_pu = self.excess_pu(point)
+        for case in point.extremes:
+            excess_pu = np.maximum(excess_pu, self.excess_pu(case)) if case.plausible else excess_pu
+        return excess_pu
+
+    def worst_rows(self, excess_pu: Floats) -> Ints:
+        """By group: the row with the largest excess."""
+        ordered = excess_pu[self._by_group]
+        worst = np.maximum.reduceat(ordered, self._group_starts)
+        at_worst = np.flatnonzero(ordered >= worst[self._ordered_group])
+        return np.asarray(self._by_group[at_worst[np.searchsorted(at_worst, self._group_starts)]])
+
+
 @dataclass(frozen=True, eq=False)
-class NodeLimits:
+class FeederLimits:
+    topology: Topology
     v_min_pu: Floats  # by probe
     v_max_pu: Floats
     watched: Bools  # False where the bus is ignored
@@ -39,29 +86,30 @@ class NodeLimits:
     loading_watched: Bools  # by rated element
     max_loading_pct: float | None
 
-    def excess_pu(self, v_pu: Floats) -> tuple[Floats, Floats]:
-        """How far each node is above its upper limit, and below its lower one."""
-        return v_pu - self.v_max_pu, self.v_min_pu - v_pu
+    @cached_property
+    def rows(self) -> LimitRows:
+        """Every limit that is set. Repair, plans, margins, tuning and hosting all hold what stands here."""
+        probes = np.flatnonzero(self.watched)
+        each: list[Limit] = [
+            VoltageLimit.of(Kind.OVERVOLTAGE, self.topology, probes, self.v_max_pu[probes]),
+            VoltageLimit.of(Kind.UNDERVOLTAGE, self.topology, probes, self.v_min_pu[probes]),
+        ]
+        if self.max_loading_pct:
+            each.append(
+                LoadingLimit.of(self.rated, np.flatnonzero(self.loading_watched), self.max_loading_pct)
+            )
+        return LimitRows(each)
 
-    def outside_pu(self, v_pu: Floats) -> Floats:
-        """By probe: negative within the limits."""
-        return np.where(self.watched, np.maximum(*self.excess_pu(v_pu)), -np.inf)
-
-    def overload_pu(self, loading_pct: Floats) -> Floats:
-        """By rated element, on the scale of `outside_pu`."""
-        share = loading_pct / (self.max_loading_pct or np.inf) - 1
-        return np.where(self.loading_watched, share * LOADING_WEIGHT, -np.inf)
+    def broken(self, point: OperatingPoint, *kinds: Kind) -> int:
+        """The number of places at which a limit of these kinds is broken."""
+        return int(np.count_nonzero(breaks(self.rows.excess_pu(point)) & self.rows.of_kind(*kinds)))
 
     def violations(self, point: OperatingPoint) -> int:
-        return int(np.count_nonzero(breaks(self.outside_pu(point.v_pu))))
-
-    def overloads(self, point: OperatingPoint) -> int:
-        if self.max_loading_pct is None:
-            return 0
-        return int(np.count_nonzero(breaks(self.overload_pu(point.loading_pct))))
+        """The number of nodes outside their voltage limits."""
+        return self.broken(point, Kind.OVERVOLTAGE, Kind.UNDERVOLTAGE)
 
     def holds(self, point: OperatingPoint) -> bool:
-        return not (self.violations(point) or self.overloads(point))
+        return not breaks(self.rows.excess_pu(point)).any()
 
     def holds_margin(self, point: OperatingPoint) -> bool:
         """Whether they hold at the extremes of load and sun too."""

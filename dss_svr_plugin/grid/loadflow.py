@@ -58,10 +58,6 @@ class Flow:
     dg_kw: float
     losses_kw: float
 
-    def objective_kw(self, objective: str) -> float:
-        by_name = {"import": self.import_kw, "generation": self.import_kw + self.dg_kw}
-        return by_name.get(objective, self.losses_kw)
-
 
 def load_flow(equations: Equations, point: OperatingPoint, ratio: Floats, dispatch_kva: Complexes) -> Flow:
     """Iterate v ← w + Z·i(v) from the no-load voltages w, under the loads, sun and source of `point`.

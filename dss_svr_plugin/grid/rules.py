@@ -9,7 +9,8 @@ import numpy as np
 from ..errors import InputError, some
 from ..settings import CapacitorRule, Control, DgRule, Limits, RegulatorRule, Rules, as_globs, matching
 from .arrays import Bools, Ints
-from .limits import NodeLimits, in_zone, voltage_ranges
+from .limits import FeederLimits, in_zone, voltage_ranges
+from .objective import OBJECTIVES
 from .scope import ControlScope, Dispatchable, ScheduledCapacitors, Switch
 from .topology import Topology
 
@@ -40,6 +41,7 @@ def resolve(topology: Topology, taps: Ints, rules: Rules, strict: bool = True) -
         switches.append(Switch((bank.name,), "steps_closed", (int(k),), 0, len(bank.steps_kvar), *wear))
     return ControlScope(
         topology,
+        OBJECTIVES[control.objective],
         _limits(topology, rules.limits, select, strict),
         lowest,
         highest,
@@ -101,7 +103,7 @@ def _capacitors(
     return ScheduledCapacitors(*np.array(scheduled, dtype=np.int64).reshape(-1, 2).T), locked_steps
 
 
-def _limits(topology: Topology, limits: Limits, select: _Select, strict: bool) -> NodeLimits:
+def _limits(topology: Topology, limits: Limits, select: _Select, strict: bool) -> FeederLimits:
     feeder, nodes = topology.feeder, topology.probes.plus
     buses, bus_of = list(dict.fromkeys(feeder.bus_of)), [feeder.bus_of[node] for node in nodes]
     ignored = {bus for glob in limits.ignore for bus in select(glob, buses, "limits.ignore", "bus")}
@@ -124,7 +126,7 @@ def _limits(topology: Topology, limits: Limits, select: _Select, strict: bool) -
     key = "limits.ignore_loading"
     exempt = {name for glob in limits.ignore_loading for name in select(glob, rated, key, "rated element")}
     loading_watched = np.array([name not in exempt for name in rated], dtype=bool)
-    return NodeLimits(v_min_pu, v_max_pu, watched, rated, loading_watched, limits.max_loading_pct)
+    return FeederLimits(topology, v_min_pu, v_max_pu, watched, rated, loading_watched, limits.max_loading_pct)
 
 
 def _select(strict: bool, glob: str, names: Sequence[str], key: str, what: str) -> list[str]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Array, Bools, Complexes, Floats, Ints
-from .limits import NodeLimits
+from .limits import FeederLimits
+from .objective import Objective
 from .state import OperatingPoint, Setpoints
 from .topology import Topology
 
@@ -90,7 +91,8 @@ class ControlScope:
     """`positions` are those of the switches: each gang's tap, then each capacitor's closed steps."""
 
     topology: Topology
-    limits: NodeLimits
+    objective: Objective
+    limits: FeederLimits
     lowest: Ints  # by regulator; equal to `highest` where it is held
     highest: Ints
     own_control: Bools  # left to its RegControl

@@ -44,8 +44,3 @@ class OperatingPoint:
     def plausible(self) -> bool:
         """Whether the voltages say something. A flow that cycles about a load model's jump still does."""
         return self.converged or (self.balanced and bool(np.all((self.v_pu > 0.5) & (self.v_pu < 1.5))))
-
-    def objective_kw(self, objective: str) -> float:
-        if objective == "losses":
-            return self.losses_kw
-        return self.import_kw + (self.dg_kw if objective == "generation" else 0.0)

@@ -33,7 +33,7 @@ class Bopf:
     and the scheduled capacitors as they are.
     """
 
-    def __init__(self, network: Network, objective: str, starter: Model | None) -> None:
+    def __init__(self, network: Network, starter: Model | None) -> None:
         scope = self._scope = network.scope
         self.failure, self.fingerprint = "", 0
         self._starter, self._scale_kw = starter, scope.topology.feeder.base_kva
@@ -94,12 +94,8 @@ class Bopf:
         ]
         source_loss_kw = casadi.sum1(_squared(_times(equations.source_loss, z)))
         import_kw = source_pu * _times(equations.supply, z)[0] - source_loss_kw
-        uncounted = {
-            "import": 0 * demand.is_dg,
-            "losses": np.ones(len(demand.is_dg)),
-            "generation": demand.is_dg,
-        }
-        cost = (import_kw - _real(uncounted[objective][None], drawn_kw)) / self._scale_kw
+        left_out = 1 - scope.objective.counted(scope.topology.feeder.devices)[equations.device]
+        cost = (import_kw - _real(left_out[None], drawn_kw)) / self._scale_kw
 
         rows, lowest, highest = zip(*constraints, strict=True)
         self._row_limits = {

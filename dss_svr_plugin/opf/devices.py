@@ -11,7 +11,7 @@ from ..grid.curves import Curve, evaluate
 from ..grid.feeder import Device
 from ..grid.network import Leg
 from ..grid.state import OperatingPoint
-from .affine import Affine, total
+from .affine import Affine
 from .lifted import Lifted, selector
 from .mccormick import Bounded, product
 from .quantities import Name, Quantity, Span, voltage_name
@@ -59,10 +59,6 @@ class Devices:
         self._closed = {k: self._closed_share(j) for j, k in enumerate(scope.capacitors.device.tolist())}
         self._held = {f"capacitor.{feeder.capacitors[k]}" for k in np.flatnonzero(scope.held_capacitors)}
         self.drawn_kva = [(leg, self._add(leg)) for leg in lifted.network.legs]
-        drawn = [(self._all[leg.device], kva) for leg, kva in self.drawn_kva]
-        nothing = Affine.of(0.0)
-        self.drawn_kw = total([nothing, *(kva.real for _, kva in drawn)])
-        self.dg_kw = -total([nothing, *(kva.real for device, kva in drawn if device.is_dg)])
 
     def parameters(self, point: OperatingPoint) -> Floats:
         nominal = point.nominal_kva / self._leg_kva

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..grid.arrays import Floats
 from ..grid.network import Gain, Network
+from ..grid.objective import Objective
 from ..grid.state import OperatingPoint
-from .affine import Affine, Operand
+from .affine import Affine, total
 from .certificates import Certificate
 from .devices import constrain_devices
 from .flows import (
@@ -43,9 +44,7 @@ from .solvers import ConicProblem
 class Mbopf:
     """EqGroup:MBOPF. It is built once for a network and its assumptions; each solve only sets parameters."""
 
-    def __init__(
-        self, network: Network, ranges: Ranges, objective: str, solver: str, box: Box | None = None
-    ) -> None:
+    def __init__(self, network: Network, ranges: Ranges, solver: str, box: Box | None = None) -> None:
         self.failure = ""
         self.scale_kw = network.scope.topology.feeder.base_kva
         lifted = self.lifted = Lifted(network, ranges, box or {})
@@ -57,7 +56,7 @@ class Mbopf:
         constrain_currents(lifted, blocks)
         self._recoveries = [self._constrain_bank(gain) for gain in network.gains]
         constrain_power_balance(lifted, blocks)
-        self.cost, self._solver = self._cost(objective), solver
+        self.cost, self._solver = self.objective_kw(network.scope.objective) * (1 / self.scale_kw), solver
 
     @cached_property
     def problem(self) -> ConicProblem:
@@ -74,14 +73,11 @@ class Mbopf:
         constrain_gang(lifted, gain, ratios)
         return partial(recover_rho, lifted, gain, ratios)
 
-    def _cost(self, objective: str) -> Affine:
-        """The import (Eq:NumTestsConvexCost), the losses, or import plus DG (Eq:NumTestsObjNLP), in pu."""
-        extra_kw: dict[str, Operand] = {
-            "import": 0.0,
-            "losses": -self.devices.drawn_kw,
-            "generation": self.devices.dg_kw,
-        }
-        return (import_kw(self.lifted, self.blocks) + extra_kw[objective]) * (1 / self.scale_kw)
+    def objective_kw(self, objective: Objective) -> Affine:
+        """The import (Eq:NumTestsConvexCost), the losses, or import plus DG (Eq:NumTestsObjNLP)."""
+        counted = objective.counted(self.lifted.network.scope.topology.feeder.devices)
+        left_out = [-kva.real for leg, kva in self.devices.drawn_kva if not counted[leg.device]]
+        return total([import_kw(self.lifted, self.blocks), *left_out])
 
     def solve(self, point: OperatingPoint) -> Proposal | None:
         theta = self.devices.parameters(point)

@@ -43,7 +43,7 @@ def bound_caveat(network: Network, control: Control) -> str:
 
 
 def build_relaxation(network: Network, ranges: Ranges, control: Control, box: Box | None = None) -> Mbopf:
-    return _WYE_ONLY.get(control.method, Mbopf)(network, ranges, control.objective, control.solver, box)
+    return _WYE_ONLY.get(control.method, Mbopf)(network, ranges, control.solver, box)
 
 
 def build_model(network: Network, ranges: Ranges, control: Control) -> Model:
@@ -52,7 +52,7 @@ def build_model(network: Network, ranges: Ranges, control: Control) -> Model:
     from .bopf import Bopf  # CasADi is optional
 
     starter = build_relaxation(network, ranges, control) if control.bopf_start == "mbopf" else None
-    return Bopf(network, control.objective, starter)
+    return Bopf(network, starter)
 
 
 def _named(network: Network, gains: list[Gain]) -> str:

@@ -13,7 +13,7 @@ from ..grid.limits import voltage_ranges
 from ..settings import Limits, matching
 from ..validation import validated
 from .feeder_facts import FeederFacts
-from .reader import Results, solved_steps, stream, unsolved_steps
+from .reader import Results, operations_of, solved_steps, stream, unsolved_steps
 from .voltage_scan import VoltageScan, scan_voltages
 
 MAX_POINTS = 3000  # per curve; about two for each pixel of a wide plot
@@ -79,11 +79,11 @@ class Digest:
     @cached_property
     def tap_moves(self) -> pd.DataFrame:
         """Operations, by step and regulator."""
-        return self.positions.diff().abs().fillna(0)
+        return operations_of(self.positions)
 
     @cached_property
     def capacitor_moves(self) -> pd.DataFrame:
-        return self.capacitor_states.ffill().diff().abs().fillna(0)
+        return operations_of(self.capacitor_states)
 
     @cached_property
     def operations(self) -> "pd.Series[float]":

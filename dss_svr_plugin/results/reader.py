@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import InputError
+from ..grid.objective import operations
 from ..record import UNSOLVED
 from . import tables
 from .folder import RunFolder, read_part
@@ -76,6 +77,7 @@ class Results:
     def summary(self) -> dict[str, Any]:
         """The headline figures as plain Python values; None where a run has no such figure."""
         steps, moves = solved_steps(self), self.tap_operations
+        states = self.capacitors.pivot(index="step", columns="capacitor", values="steps_closed")
         hours = self.metadata["step_seconds"] / 3600
         return {
             "steps": len(steps),
@@ -85,9 +87,7 @@ class Results:
                 for name in ("import", "load", "losses", "curtailed")
             },
             "tap_operations": int((moves["to_tap"] - moves["from_tap"]).abs().sum()),
-            "capacitor_operations": int(
-                self.capacitors.groupby("capacitor")["steps_closed"].diff().abs().sum()
-            ),
+            "capacitor_operations": int(operations_of(states).to_numpy().sum()),
             "peak_import_kw": _number(steps["import_kw"].max()),
             "max_loading_pct": _number(steps["max_loading_pct"].max()),
             "violating_steps": int((steps["violations"] > 0).sum()),
@@ -104,6 +104,11 @@ class Results:
     def _read(self, table: str) -> pd.DataFrame:
         frame: pd.DataFrame = pa.concat_tables(stream(self, table)).to_pandas()
         return frame
+
+
+def operations_of(positions: pd.DataFrame) -> pd.DataFrame:
+    """With a row for each step and a column for each device, as `positions` has."""
+    return pd.DataFrame(operations(positions.to_numpy(float)), positions.index, positions.columns)
 
 
 def unsolved_steps(results: Results) -> "pd.Series[int]":

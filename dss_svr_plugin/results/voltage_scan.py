@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..grid.arrays import Floats, Ints
-from ..grid.limits import LIMIT_SLACK_PU
+from ..grid.limits import breaks
 from .reader import Results, stream, unsolved_steps
 
 # The lower and upper limits of the named nodes; infinite where a node is not held to any.
@@ -98,7 +98,7 @@ def _by_node(steps: Ints, v_pu: Floats, margin: Floats) -> pd.DataFrame:
             "v_min_step": steps[np.nanargmin(v_pu, axis=0)],
             "v_max_pu": np.nanmax(v_pu, axis=0),
             "v_max_step": steps[np.nanargmax(v_pu, axis=0)],
-            "outside": (margin < -LIMIT_SLACK_PU).sum(axis=0),
+            "outside": (breaks(-margin) & ~np.isnan(margin)).sum(axis=0),
         }
     )
 

@@ -54,14 +54,11 @@ def diagnose(scenario: Scenario | str | os.PathLike[str], step: int = 0) -> Diag
         steps = len(study.profiles.clock.times)
         if not isinstance(step, int | np.integer) or not 0 <= step < steps:
             raise InputError(f"{where}: there is no step {step!r}. Choose from 0 to {steps - 1}.")
-        controller, circuit = study.controller, study.controller.circuit
-        circuit.begin_step()
-        study.driver.apply(step, forecast=False)
-        point = circuit.observe(circuit.scope.nearest_allowed(circuit.present_taps()))
+        controller, point = study.controller, study.controller.observe(step)
         if not point.plausible:
             raise InputError(f"{where}: step {step} has no power flow at the feeder's own taps. Set others.")
         try:
-            network = build_network(circuit.scope, fold_services=False)
+            network = build_network(controller.circuit.scope, fold_services=False)
         except Unrepresentable as what:
             raise InputError(
                 f"{where}: the OPF cannot represent {what}, so has nothing to diagnose."
@@ -71,16 +68,14 @@ def diagnose(scenario: Scenario | str | os.PathLike[str], step: int = 0) -> Diag
         seconds = time.perf_counter() - started
         if proposal is None:
             raise InputError(f"{where}: the OPF found no solution at step {step}. Try wider limits.")
-        return _diagnostics(network, point, proposal, control.objective, seconds)
+        return _diagnostics(network, point, proposal, seconds)
 
 
-def _diagnostics(
-    network: Network, point: OperatingPoint, proposal: Proposal, objective: str, seconds: float
-) -> Diagnostics:
+def _diagnostics(network: Network, point: OperatingPoint, proposal: Proposal, seconds: float) -> Diagnostics:
     scope, topology = network.scope, network.scope.topology
     point = with_capacitors(scope, point, proposal.capacitor_kvar)
     flow = load_flow(Equations(network), point, proposal.ratio, proposal.dispatch_kva)
-    flow_kw = flow.objective_kw(objective)
+    flow_kw = scope.objective.kw(flow)
     if not flow.converged:
         warn("The Z-bus load flow did not converge at the OPF's ratios, so its figures are NaN.")
         flow, flow_kw = replace(flow, phasors=flow.phasors * np.nan, v_pu=flow.v_pu * np.nan), math.nan

@@ -39,7 +39,7 @@ def least_severe(model: LinearModel, allowed: PositionRange) -> tuple[Controls, 
     stand for the others, and one binary variable concedes all from one of those to the next. That program
     charges for each node and for its excess, and a search on the true severity then corrects its answer.
     """
-    milp, count, group = Milp(), len(allowed.previous), model.merit.sensitivity.group
+    milp, count, group = Milp(), len(allowed.previous), model.merit.rows.group
     positions = milp.variables(np.zeros(count), allowed.lowest, allowed.highest, whole=True)
     moved, same = milp.variables(np.full(count, _NODES_PER_OPERATION), 0, np.inf), np.eye(count)
     for sign in (1, -1):
@@ -81,15 +81,15 @@ def least_severe(model: LinearModel, allowed: PositionRange) -> tuple[Controls, 
 
 def _weighed_exactly(model: LinearModel, allowed: PositionRange, x: Controls) -> Controls:
     """Move the positions for as long as that lessens the severity of all the rows."""
-    excess, slopes, sensitivity = model.predicted_excess(x), model.slopes.positions, model.merit.sensitivity
+    excess, slopes, rows = model.predicted_excess(x), model.slopes.positions, model.merit.rows
     if not len(x.positions) or not breaks(excess).any():
         return x
-    small = small_moves(slopes[sensitivity.worst_rows(excess)])
+    small = small_moves(slopes[rows.worst_rows(excess)])
     strides = np.vstack([stride * small for stride in _STRIDES])
     for _ in range(len(x.positions) + len(_STRIDES)):
         moves = allowed.nearest(x.positions + strides) - x.positions
         near = excess + np.abs(slopes) @ np.abs(moves).max(axis=0) > 0
-        moves, kind = moves[: _MOST_WEIGHED // max(near.sum(), 1)], sensitivity.kind[near]
+        moves, kind = moves[: _MOST_WEIGHED // max(near.sum(), 1)], rows.kind[near]
         severities_pu = severity_pu(excess[near] + moves @ slopes[near].T, kind)
         if severities_pu.min() > severity_pu(excess[near], kind) - LIMIT_SLACK_PU:
             break

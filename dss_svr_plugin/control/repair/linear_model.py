@@ -30,7 +30,7 @@ class LinearModel:
         ratings_kva = self._ratings_kva = np.concatenate([units.rating_kva, units.rating_kva])
         output_kva = units.output_kva(point)
         self.origin = Controls(merit.scope.positions(point).astype(float), self._shares(output_kva))
-        self.excess = merit.excess(point)
+        self.excess, self.objective_kw = merit.excess(point), merit.scope.objective.kw(point)
         count = len(self.origin.positions)
         self.slopes = Controls(slopes.excess[:, :count], slopes.excess[:, count:])
         self.gradient_kw = Controls(slopes.objective[:count], slopes.objective[count:])
@@ -77,7 +77,7 @@ class LinearModel:
     def predicted_cost_kw(self, x: Controls) -> float:
         move = x - self.origin
         change_kw = self.gradient_kw.times(move) + self.bend_kw(np.concatenate(move))
-        return float(self.point.objective_kw(self.merit.objective) + change_kw)
+        return float(self.objective_kw + change_kw)
 
     def predicted_merit_kw(self, x: Controls) -> float:
         return self.predicted_cost_kw(x) + self.merit.penalty_kw(self.predicted_excess(x))
@@ -91,10 +91,10 @@ class LinearModel:
         """The objective and the worst excess for each row of positions, with the dispatch as it is."""
         moves, slopes = positions - self.origin.positions, self.slopes.positions
         excess = self.merit.held(self.excess)
-        near = np.union1d(np.flatnonzero(self.working), self.merit.sensitivity.worst_rows(excess))
+        near = np.union1d(np.flatnonzero(self.working), self.merit.rows.worst_rows(excess))
         worst_pu = (excess[near] + moves @ slopes[near].T).max(axis=1, initial=-np.inf)
         change_kw = moves @ self.gradient_kw.positions + self.bend_kw(moves)
-        return self.point.objective_kw(self.merit.objective) + change_kw, worst_pu
+        return self.objective_kw + change_kw, worst_pu
 
     def admit(self, x: Controls) -> bool:
         """Add the limits that x breaks further than any working one of their group; say if there were any."""
@@ -113,7 +113,7 @@ class LinearModel:
 
     def _worst(self, excess: Floats, above_pu: float) -> Ints:
         """Each group's worst row, where that is above `above_pu`."""
-        conceded, worst_rows = self.merit.conceded, self.merit.sensitivity.worst_rows
+        conceded, worst_rows = self.merit.conceded, self.merit.rows.worst_rows
         parts = (
             [excess]
             if conceded is None

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...grid.arrays import Bools, Floats, Ints
-from ...grid.limits import breaks
+from ...grid.limits import LimitRows, breaks
 from ...grid.scope import ControlScope
 from ...grid.sensitivity import Sensitivity
 from ...grid.state import OperatingPoint
@@ -24,12 +24,15 @@ _UNSETTLED_PU = 5e-5  # hunting controls and a laboured flow rank behind any cos
 class Merit:
     scope: ControlScope
     sensitivity: Sensitivity
-    objective: str
     dearest_kw: float  # the highest price of an operation, which a violation must outweigh too
     reserve_pu: Floats | float | None = None  # narrows the limits, by row or all alike
     conceded: Bools | None = None  # by row: limits that cannot be held, and are only eased
     with_margin: bool = True  # whether the limits count at the extremes of load and sun too
     doubt_pu: float = 0.0  # how far the step may turn out from its trial; it narrows every limit
+
+    @property
+    def rows(self) -> LimitRows:
+        return self.sensitivity.rows
 
     @property
     def base_kw(self) -> float:
@@ -42,22 +45,17 @@ class Merit:
     @cached_property
     def group(self) -> Ints:
         """By row. Conceded rows form groups of their own, numbered after the others."""
-        group = self.sensitivity.group
+        group = self.rows.group
         return group if self.conceded is None else group + self.conceded * self._groups
 
     @cached_property
     def _groups(self) -> int:
-        return int(self.sensitivity.group.max(initial=-1)) + 1
+        return int(self.rows.group.max(initial=-1)) + 1
 
     def excess(self, point: OperatingPoint) -> Floats:
-        excess = self.sensitivity.excess(point)
-        for case in self._extremes(point):
-            excess = np.maximum(excess, self.sensitivity.excess(case)) if case.plausible else excess
+        excess = self.rows.worst_excess_pu(point) if self.with_margin else self.rows.excess_pu(point)
         excess = excess + self.doubt_pu if self.doubt_pu else excess
         return excess if self.reserve_pu is None else excess + self.reserve_pu
-
-    def _extremes(self, point: OperatingPoint) -> tuple[OperatingPoint, ...]:
-        return point.extremes if self.with_margin else ()
 
     def held(self, excess: Floats) -> Floats:
         """Without the conceded rows."""
@@ -85,12 +83,12 @@ class Merit:
         """In kW, without wear."""
         if not point.plausible:
             return np.inf
-        failed = not (point.converged and all(case.plausible for case in self._extremes(point)))
+        failed = not point.converged or (self.with_margin and not all(c.plausible for c in point.extremes))
         doubt_pu = _UNCONVERGED_PU * failed + _UNSETTLED_PU * (point.laboured or not point.settled)
         # Import counts by itself what a volt-watt curve takes from a customer; the others would spend it.
-        counted = self.objective != "import" and len(self.scope.self_curtailing)
+        counted = not self.scope.objective.counts_dg and len(self.scope.self_curtailing)
         return (
-            point.objective_kw(self.objective)
+            self.scope.objective.kw(point)
             + (self.scope.withheld_kw(point).sum() if counted else 0.0)
             + self.penalty_kw(self.excess(point))
             + self._kw_per_pu * doubt_pu

@@ -22,7 +22,7 @@ _PAST_CAP_KW = 1e15  # the price of an operation that a cap forbids: finite, so 
 def best_path(spans: Sequence[Span], start: Array, gap_kw: float) -> list[list[Controls]]:
     """The controls for each span's models. `start` guesses the positions, by span."""
     first = spans[0].models[0]
-    moves = small_moves(first.slopes.positions[first.merit.sensitivity.worst_rows(first.excess)])
+    moves = small_moves(first.slopes.positions[first.merit.rows.worst_rows(first.excess)])
     moves = np.vstack([np.zeros(start.shape[1]), moves])
     values = [[_Value(model, moves) for model in span.models] for span in spans]
     path, wear_kw = (

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...activity import announce
 from ...grid.arrays import Floats
+from ...grid.limit_kinds import Kind
 from ...grid.scope import Dispatchable
 from ...grid.state import OperatingPoint, Setpoints
 from ...opendss.live_circuit import LiveCircuit
@@ -101,7 +102,7 @@ class Repair:
             if not limits.holds(best) or (limits.holds(point) and point.converged):
                 break
             # Further inside the limits, or repair would come back to the same set-points with two flows.
-            reserve_pu += self.merit.sensitivity.excess(point).max(initial=0)
+            reserve_pu += self.merit.rows.excess_pu(point).max(initial=0)
             point = self.circuit.return_to(self.with_merit(reserve_pu=reserve_pu).improve(point))
         return point
 
@@ -129,7 +130,7 @@ class Repair:
                     break
                 continue
             diverged = best.converged and (current.laboured or not current.converged)
-            if (diverged or self.merit.scope.limits.overloads(current)) and region.shorten_dispatch():
+            if (diverged or self._overloads(current)) and region.shorten_dispatch():
                 current, misses = best, 0
                 continue
             # A chain of corrections goes on for as long as it is closing in.
@@ -142,9 +143,12 @@ class Repair:
                 current, misses = best, 0
         return (best if np.isfinite(best_kw) else self.hold(start)), tempted
 
+    def _overloads(self, point: OperatingPoint) -> bool:
+        return bool(self.merit.scope.limits.broken(point, Kind.LOADING))
+
     def _negligible_kw(self, point: OperatingPoint) -> float:
         """An overload's penalty is so steep that any gain would count, and the descent would creep."""
-        if not self.merit.scope.limits.overloads(point):
+        if not self._overloads(point):
             return 0.0
         return _LEAST_EASING * self.merit.penalty_kw(self.merit.excess(point))
 

@@ -60,9 +60,9 @@ class Starts:
 
     def rank(self, point: OperatingPoint) -> tuple[float, float]:
         """Of two flows that break the limits, the better is the less severe, and then the cheaper."""
-        sensitivity = self.repair.merit.sensitivity
-        severity = np.rint(severity_pu(sensitivity.excess(point), sensitivity.kind) / LIMIT_SLACK_PU)
-        easing = self.repair.with_merit(conceded=np.ones(len(sensitivity.kind), bool), with_margin=False)
+        rows = self.repair.merit.rows
+        severity = np.rint(severity_pu(rows.excess_pu(point), rows.kind) / LIMIT_SLACK_PU)
+        easing = self.repair.with_merit(conceded=np.ones(len(rows), dtype=bool), with_margin=False)
         return float(severity) if point.converged else np.inf, easing.merit_kw(point)
 
     def conceding(self, point: OperatingPoint, allowed: PositionRange) -> tuple[Repair, Setpoints]:
@@ -103,7 +103,7 @@ class Starts:
     ) -> OperatingPoint:
         """Easing sees only the worst of each group, so it may trade a sag for a worse swell."""
         conceded, scope = conceding.merit.conceded, conceding.merit.scope
-        one_kind = conceded is None or np.ptp(conceding.merit.sensitivity.kind[conceded]) == 0
+        one_kind = conceded is None or np.ptp(conceding.merit.rows.kind[conceded]) == 0
         if one_kind or len(self.ranges) > 1 or (scope.positions(eased) == scope.positions(suggested)).all():
             return eased
         if not (point := conceding.attempt(suggested, eased)).converged:

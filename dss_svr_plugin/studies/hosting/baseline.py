@@ -2,17 +2,20 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ...errors import InputError, warn
 from ...grid.arrays import Floats, Ints
-from ...grid.limits import LOADING_WEIGHT
+from ...grid.limit_kinds import LOADING_WEIGHT, Kind
+from ...grid.objective import operations
 from ...grid.state import OperatingPoint
 from ...profiles import Profiles
 from ...record import StepRecord
 from ..study import Study
-from .breach import Breach, Limit
+from .breach import Breach
 from .judge import SLACK_PU, Existing, Judge, Row
 from .options import Options
 from .site import PLANT
@@ -36,13 +39,18 @@ class TapCounter:
     """Counts each regulator's operations, as a run's `tap_operations` table does."""
 
     def __init__(self) -> None:
-        self.operations: Counter[str] = Counter()
-        self._last: dict[str, int] = {}
+        self._taps: list[dict[str, int]] = []
 
     def add(self, record: StepRecord) -> None:
-        for name, tap in zip(record.names.regulators, record.tap.tolist(), strict=True):
-            self.operations[name] += abs(tap - self._last.get(name, tap))
-            self._last[name] = tap
+        self._taps.append(dict(zip(record.names.regulators, record.tap.tolist(), strict=True)))
+
+    @cached_property
+    def operations(self) -> Counter[str]:
+        """Ask once the last step has been added."""
+        taps = pd.DataFrame(self._taps)
+        return Counter(
+            dict(zip(taps.columns, operations(taps.to_numpy(float)).sum(axis=0).tolist(), strict=True))
+        )
 
 
 def plant_output(profiles: Profiles) -> Floats:
@@ -79,11 +87,12 @@ def survey(study: Study, sun: Floats, options: Options, added_loading_pct: float
             return Baseline(judge.breach(step, record is not None))
         point, excess_pu = judge.point, judge.excess_pu()
         notes.add(step, excess_pu)
-        over_pu, under_pu = excess_pu[: 2 * len(point.v_pu)].reshape(2, -1)
+        rows = judge.limits.rows
         if not point.converged or notes.opened:
             breach = judge.breach(step)
         else:
-            breach = judge.worst(step, excess_pu[: 2 * len(point.v_pu)] if added_loading_pct else excess_pu)
+            excused = rows.of_kind(Kind.LOADING) & bool(added_loading_pct)
+            breach = judge.worst(step, np.where(excused, -np.inf, excess_pu))
         if breach and not options.allow_existing:
             return Baseline(breach)
         first, violating = first or breach, violating + bool(breach)
@@ -91,7 +100,8 @@ def survey(study: Study, sun: Floats, options: Options, added_loading_pct: float
         taps.append(point.taps)
         if sun[step] >= least_sun:
             # The most sun, the most export, and the least room to either limit per unit of sun.
-            rooms = (-min(float(side.max()), 0) / sun[step] for side in (over_pu, under_pu))
+            sides = (excess_pu[rows.of_kind(side)] for side in (Kind.OVERVOLTAGE, Kind.UNDERVOLTAGE))
+            rooms = (-min(float(side.max(initial=-np.inf)), 0) / sun[step] for side in sides)
             for k, score in enumerate((-sun[step], point.import_kw - base_kva * sun[step], *rooms)):
                 if k not in telling or score < telling[k][0]:
                     telling[k] = (score, step, point)
@@ -119,7 +129,7 @@ class _Notes:
         if not judge.point.converged:
             self._unconverged.add(step)
         broken = excess_pu > SLACK_PU
-        is_loading = np.arange(len(excess_pu)) >= 2 * len(judge.limits.watched)
+        is_loading = judge.limits.rows.of_kind(Kind.LOADING)
         overload_pu = (
             LOADING_WEIGHT * options.existing_tolerance_pct / (judge.limits.max_loading_pct or np.inf)
         )
@@ -133,5 +143,5 @@ class _Notes:
         """An element that never passes its limit gets no tolerance."""
         broken = np.array([row in self._broken for row in self._numbers], dtype=bool)
         allowed = {step: (rows[broken[rows]], pu[broken[rows]]) for step, (rows, pu) in self._allowed.items()}
-        overloaded = frozenset(name for limit, name in self._broken if limit is Limit.LOADING and not steered)
+        overloaded = frozenset(name for limit, name in self._broken if limit is Kind.LOADING and not steered)
         return Existing(tuple(self._numbers), allowed, overloaded, frozenset(self._unconverged), self.opened)

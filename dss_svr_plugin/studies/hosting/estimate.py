@@ -1,16 +1,13 @@
 """Where each bus's search starts: a linear estimate, from one factorisation that all buses share."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ...grid.arrays import Floats
+from ...grid.linear_flow import LinearFlow
 from ...grid.scope import ControlScope
-from ...grid.topology import stamps
 from .baseline import Baseline
 from .site import Site
 
-_TRACE_KVA = 1e-6  # of shunt, which holds a section with no ground
 _LEAST_ROOM_PU = 0.002  # a node at its limit would make the estimate zero, where a regulator may yet act
 _LEAST_ROOM_SHARE = 0.01  # likewise, of an element's rating
 
@@ -24,10 +21,8 @@ class Estimator:
         """Taps are taken to stay where they are, unless they are `scheduled`: then the whole band is room."""
         topology, limits = scope.topology, scope.limits
         feeder, self._probes = topology.feeder, topology.probes
-        size = len(feeder.nodes) + 1
-        rows, columns, values = stamps(feeder.sources + feeder.elements)
-        matrix = sparse.csc_array((values, (rows % size, columns % size)), shape=(size, size))[:-1, :-1]
-        self._factors = splu((matrix + _TRACE_KVA * sparse.eye_array(size - 1)).tocsc())
+        flow = LinearFlow(topology)
+        self._model = flow.unloaded()
         self._sun = sun[list(baseline.critical)]
         self._volts = np.column_stack([point.volts for point in baseline.critical.values()])
         self._base_kva = feeder.base_kva
@@ -40,13 +35,15 @@ class Estimator:
 
         watched = np.array(limits.rated)[limits.loading_watched] if loading_pct else ()
         rated = [feeder.element_named[name] for name in watched]
-        self._nodes = np.array([node for e in rated for node in e.nodes.flat], dtype=np.int64)
-        shares = [e.admittance[: e.phases] / (e.rating_kva * (loading_pct or 0) / 100) for e in rated]
-        self._to_shares = sparse.csr_array(sparse.block_diag(shares) if rated else (0, 0))
-        self._shares = self._to_shares @ self._volts[self._nodes]
-        # A regulator's admittance is that at neutral, which would give a false current at another tap.
-        tapped = {unit.transformer for unit in feeder.regulators}
-        self._shares[[e.name in tapped for e in rated for _ in range(e.phases)]] = 0
+        self._terminals = flow.phases_of(rated)
+        most_kva = [e.rating_kva * (loading_pct or 0) / 100 for e in rated]
+        self._most_kva = np.repeat(most_kva, [e.phases for e in rated])[:, None]
+        currents = [
+            flow.currents(p.volts, p.winding_taps)[self._terminals] for p in baseline.critical.values()
+        ]
+        self._shares = np.column_stack(currents) / self._most_kva
+        # A regulator is left out: its taps will move, and its current with them.
+        self._shares[np.isin(self._terminals, flow.beside)] = 0
 
     def capacity_kw(self, site: Site) -> float:
         injected = np.zeros(len(self._volts), dtype=complex)
@@ -54,12 +51,12 @@ class Estimator:
             across = self._volts[plus, 0] - self._volts[minus, 0]
             amps = np.conj(across) ** -1 / len(site.legs) if abs(across) else 0
             injected[[plus, minus]] += amps, -amps
-        per_kw = np.append(self._factors.solve(injected[:-1]), 0)
-        rise_pu = (self._direction * self._probes.phasors(per_kw)[:, None]).real
+        per_kw = self._model.injecting(injected[:, None])
+        rise_pu = (self._direction * self._probes.phasors(per_kw)).real
         used = [(rise_pu / self._room_pu * self._sun).max(initial=0)]
 
         # A current moves along a line in the complex plane, and leaves the unit circle where it is full.
-        change = (self._to_shares @ per_kw[self._nodes])[:, None]
+        change = self._model.currents(per_kw, self._terminals) / self._most_kva
         seen = self._shares * np.conj(change) / np.maximum(np.abs(change), 1e-12)
         room = np.maximum(np.sqrt(np.maximum(1 - seen.imag**2, 0)) - seen.real, _LEAST_ROOM_SHARE)
         used.append((np.abs(change) / room * self._sun).max(initial=0))

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...grid.arrays import Floats, Ints
-from ...grid.limits import LIMIT_SLACK_PU, NodeLimits
+from ...grid.limit_kinds import Kind
+from ...grid.limits import LIMIT_SLACK_PU, FeederLimits
 from ...grid.scope import ControlScope
 from ...grid.state import OperatingPoint
 from ...opendss.protection import Protection
@@ -16,8 +17,9 @@ from ..study import Study
 from .breach import Breach, Limit
 
 SLACK_PU = 0.98 * LIMIT_SLACK_PU  # a run's own tolerance, less room for a replay's rounding
+_FIGURES = {Kind.OVERVOLTAGE: "v_pu", Kind.UNDERVOLTAGE: "v_pu", Kind.LOADING: "loading_pct"}  # of a Breach
 
-Row = tuple[Limit, str]  # one limit of one node or element
+Row = tuple[Kind, str]  # one limit of one node or element
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,19 +47,14 @@ class Judge:
 
     def _adopt(self, scope: ControlScope) -> None:
         """Switching changes which nodes are live."""
-        limits, nodes = scope.limits, scope.topology.probes.names
-        self._scope = scope
-        self.limits: NodeLimits = replace(
+        limits, self._scope = scope.limits, scope
+        self.limits: FeederLimits = replace(
             limits,
             max_loading_pct=limits.max_loading_pct or self._max_loading_pct,
             loading_watched=limits.loading_watched
             | np.array([name in self._existing.overloaded for name in limits.rated], dtype=bool),
         )
-        self.rows: list[Row] = [
-            *((Limit.OVERVOLTAGE, node) for node in nodes),
-            *((Limit.UNDERVOLTAGE, node) for node in nodes),
-            *((Limit.LOADING, name) for name in limits.rated),
-        ]
+        self.rows: list[Row] = [(k.kind, place) for k in self.limits.rows.each for place in k.places.tolist()]
         place = {row: k for k, row in enumerate(self.rows)} if self._existing.rows else {}
         self._places = np.array([place.get(row, -1) for row in self._existing.rows], dtype=np.int64)
 
@@ -85,18 +82,7 @@ class Judge:
 
     def excess_pu(self) -> Floats:
         """By row: the worst of the step and of its margin's extremes."""
-        point = self.point
-        excess = self._excess_pu(point)
-        for case in point.extremes:
-            excess = np.maximum(excess, self._excess_pu(case))
-        return excess
-
-    def _excess_pu(self, point: OperatingPoint) -> Floats:
-        limits = self.limits
-        sides = [np.where(limits.watched, side, -np.inf) for side in limits.excess_pu(point.v_pu)]
-        if limits.max_loading_pct is None:
-            return np.concatenate([*sides, np.full(len(limits.rated), -np.inf)])
-        return np.concatenate([*sides, limits.overload_pu(point.loading_pct)])
+        return self.limits.rows.worst_excess_pu(self.point).copy()
 
     def has_voltages(self) -> bool:
         return all(case.plausible for case in (self.point, *self.point.extremes))
@@ -117,15 +103,14 @@ class Judge:
         return self.worst(step, excess)
 
     def worst(self, step: int, excess_pu: Floats) -> Breach | None:
-        if excess_pu[row := int(excess_pu.argmax())] <= SLACK_PU:
+        if excess_pu.max(initial=0) <= SLACK_PU:
             return None
-        cases, nodes = (self.point, *self.point.extremes), len(self.limits.watched)
+        rows, row = self.limits.rows, int(excess_pu.argmax())
         # The scheduler spreads an overload onto the voltages, so a near tie is the overload's doing.
-        if (overloads := excess_pu[2 * nodes :]).max(initial=0) > max(SLACK_PU, excess_pu[row] / 2):
-            k = int(overloads.argmax())
-            worst_pct = max(float(case.loading_pct[k]) for case in cases)
-            name = self.limits.rated[k]
-            return Breach(Limit.LOADING, step, name, loading_pct=worst_pct, excess=overloads[k] - SLACK_PU)
-        limit, node = self.rows[row]
-        v_pu = (max if limit is Limit.OVERVOLTAGE else min)(float(case.v_pu[row % nodes]) for case in cases)
-        return Breach(limit, step, node, v_pu=v_pu, excess=excess_pu[row] - SLACK_PU)
+        overloads_pu = np.where(rows.of_kind(Kind.LOADING), excess_pu, 0)
+        if overloads_pu.max() > max(SLACK_PU, excess_pu[row] / 2):
+            row = int(overloads_pu.argmax())
+        worst = max((self.point, *self.point.extremes), key=lambda case: rows.excess_pu(case)[row])
+        (kind, place), value = self.rows[row], float(rows.values(worst)[row])
+        figure = {_FIGURES.get(kind, "value"): value}
+        return Breach(Limit(kind.value), step, place, excess=excess_pu[row] - SLACK_PU, **figure)

@@ -11,8 +11,8 @@ from ...errors import InputError
 from ...grid.arrays import GROUND, Bools, Complexes, Floats, Ints, components, sum_by
 from ...grid.autotransformer import at_neutral
 from ...grid.feeder import Element, Feeder
-from ...grid.jacobian import Jacobian
-from ...grid.topology import Topology, conducts, stamps, trace_of_load
+from ...grid.linear_flow import LinearFlow
+from ...grid.topology import Topology, conducts
 from ...opendss.meters import FlowMeter, polarity
 
 NO_PARENT = -1
@@ -190,9 +190,7 @@ def _carried(topology: Topology, conductors: Sequence[tuple[str, int]]) -> tuple
                 elements[name].nodes.ravel(),
                 polarity(name) * elements[name].admittance[k],
             )
-    rows, columns, values = stamps(tuple(elements.values()))
-    trace = trace_of_load(feeder)
-    response = Jacobian(topology, rows, columns).solve(values, trace, np.zeros(len(trace)), forcing)
+    response = LinearFlow(topology).unloaded().injecting(forcing)
     by_current = own_legs + response[legs.minus] - response[legs.plus]
 
     across = volts[legs.plus] - volts[legs.minus]

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...grid.arrays import Bools, Floats, Ints
+from ...grid.objective import operations
 from .plan import Plan
 from .trial import Log, Trial
 
@@ -39,11 +40,6 @@ class Confirmed:
     def _counts(self) -> Ints:
         nodes = self.trials[0].figure("violations")
         return np.array([*self.rank[:2], np.count_nonzero(nodes), nodes.sum()])
-
-
-def operations(at: Ints) -> Ints:
-    """By step and device. The first step places them, and counts none."""
-    return np.abs(np.diff(at, axis=0, prepend=at[:1]))
 
 
 def costs_kwh(plan: Plan, log: Log) -> Floats:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...errors import InputError, some, warn
 from ...grid.arrays import Floats, Ints
-from ...grid.limits import LIMIT_SLACK_PU
+from ...grid.limits import breaks
 from ...opendss.relays import Relays, read_relays
 from ...results import provenance
 from ...results.reader import Results, stream
@@ -100,7 +100,7 @@ class Plan:
                 part.to_pandas().groupby("node")["v_pu"].agg(["min", "max"]).itertuples()
             ):
                 low, high = self.ranges_pu.get(node, (-np.inf, np.inf))
-                if max(low - least, most - high) > LIMIT_SLACK_PU:
+                if breaks(np.maximum(low - least, most - high)):
                     found.add(node)
         return frozenset(found)
 

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ...grid.arrays import Bools, Floats
+from ...grid.objective import operations
 from ...results.sheet import sheet
 from ..saving import scenario_toml
 from .folder import SCENARIO, SCRIPT, SHEET
-from .judging import Confirmed, costs_kwh, operations
+from .judging import Confirmed, costs_kwh
 from .plan import Plan
 from .rounds import Rounds
 from .settings import edits

@@ -8,13 +8,15 @@ import numpy as np
 
 from ...activity import announce
 from ...grid.arrays import Array, Floats, Ints
-from ...grid.limits import NodeLimits
+from ...grid.limit_kinds import VoltageLimit
+from ...grid.limits import FeederLimits
 from ...grid.scope import ControlScope
-from ...opendss.bulk import Batch, node_volts
+from ...grid.state import OperatingPoint
+from ...opendss.readback import Readback
 from ...opendss.relays import Relays, read_relays
 from ...opendss.solving import TIME, solve_without_controls
 from ...opendss.switchgear import set_steps_closed, set_winding_taps
-from ...record import Status, StepRecord
+from ...record import Status
 from ...scenario import Scenario
 from ..study import Study, open_study
 from .folder import load_arrays, save_arrays
@@ -90,7 +92,7 @@ def run_trial(
         features = figures[:, [FIGURES.index(name) for name in ("import_kw", "import_kvar", "load_kw")]]
         count = min(_SLOPE_SAMPLES, max(_FEWEST_SAMPLES, _SOLVES_FOR_SLOPES // (len(relays) + 1)))
         sampled, sample = clusters(features, count) if scaled == (1, 1) else ([], held[:0])
-        meter = _SlopeMeter(study, relays, groups, scenario.control.objective)
+        meter = _SlopeMeter(study, relays, groups)
         slopes = _filled(np.array([meter.at(k, taps[k], steps_closed[k]) for k in sampled]))
         timed = np.array(int(study.driver.control_mode >= TIME))
     return Trial(figures, held, taps, steps_closed, readings, sample, slopes, timed)
@@ -107,13 +109,10 @@ def _run_steps(study: Study, relays: Relays, groups: "_Groups", unfinished: Path
         for step in range(first, steps):
             record = study.step(step)
             figures, held = [getattr(record, name) for name in FIGURES], int(record.status in HELD)
-            row = (
-                figures,
-                held,
-                record.tap,
-                record.steps_closed,
-                _logged_reading(study, relays, groups, record),
-            )
+            point = study.controller.circuit.latest
+            assert point is not None
+            reading = _reading(study, relays, groups, point, point.plausible).astype(np.float32)
+            row = figures, held, record.tap, record.steps_closed, reading
             columns = columns or [np.zeros((steps, *cell.shape), cell.dtype) for cell in map(np.asarray, row)]
             for column, cell in zip(columns, row, strict=True):
                 column[step] = cell
@@ -129,12 +128,11 @@ def _run_steps(study: Study, relays: Relays, groups: "_Groups", unfinished: Path
     return columns
 
 
-def _logged_reading(study: Study, relays: Relays, groups: "_Groups", record: StepRecord) -> Array:
+def _reading(study: Study, relays: Relays, groups: "_Groups", point: OperatingPoint, known: bool) -> Floats:
     circuit = study.controller.circuit
-    assert circuit.latest is not None
-    excess_pu = groups.excess_pu(circuit.scope, record.v_pu, circuit.latest.loading_pct)
-    reading = np.concatenate([[record.objective_kw], excess_pu, relays.sense(circuit.dss)], dtype=np.float32)
-    return reading if circuit.latest.plausible else reading * np.nan
+    excess_pu = groups.excess_pu(circuit.scope, point)
+    reading = np.concatenate([[circuit.scope.objective.kw(point)], excess_pu, relays.sense(circuit.dss)])
+    return reading if known else reading * np.nan
 
 
 def _without_gaps(readings: Floats) -> Floats:
@@ -159,35 +157,40 @@ class _Groups:
         apart = np.array([name in hopeless for name in probes.names], dtype=bool)
         zones, zone = np.unique(2 * probes.zone + apart, return_inverse=True)
         self._zone_of, self._zones = dict(zip(probes.names, zone.tolist(), strict=True)), len(zones)
-        self._limits: NodeLimits | None = None
+        self._limits: FeederLimits | None = None
 
-    def excess_pu(self, scope: ControlScope, v_pu: Floats, loading_pct: Floats) -> Floats:
-        limits = scope.limits
-        if limits is not self._limits:  # protection can change which nodes there are
-            zone = np.array(
-                [self._zone_of.get(name, 0) for name in scope.topology.probes.names], dtype=np.int64
-            )
-            self._limits, self._watched = limits, np.flatnonzero(limits.watched & ~scope.topology.off_base)
-            self._zone = zone[self._watched]
-        worst = np.full(2 * self._zones + 1, FAR_INSIDE_PU)
-        for side, excess in enumerate(limits.excess_pu(v_pu)):
-            np.maximum.at(worst, self._zone + side * self._zones, excess[self._watched])
-        if limits.max_loading_pct is not None:
-            worst[-1] = limits.overload_pu(loading_pct).max(initial=FAR_INSIDE_PU)
-        return worst
+    def excess_pu(self, scope: ControlScope, point: OperatingPoint) -> Floats:
+        """Each zone's upper limits, then each zone's lower ones, then one group for each other kind."""
+        rows = scope.limits.rows
+        if scope.limits is not self._limits:  # protection can change which nodes there are
+            groups = []
+            for k, limit in enumerate(rows.each):
+                if isinstance(limit, VoltageLimit):
+                    zone = np.array([self._zone_of.get(name, 0) for name in limit.places.tolist()], dtype=int)
+                    groups.append(np.where(scope.topology.off_base[limit.probes], -1, zone + k * self._zones))
+                else:
+                    groups.append(np.full(len(limit.places), 2 * self._zones + k - 2))
+            self._limits, self._group = scope.limits, np.concatenate(groups)
+        worst = np.full(2 * self._zones + max(len(rows.each) - 2, 1) + 1, FAR_INSIDE_PU)
+        np.maximum.at(worst, self._group, rows.excess_pu(point))
+        return worst[:-1]  # which took the nodes that no tap helps
 
 
 class _SlopeMeter:
     """Moves each control by one position, with all the feeder's controls held."""
 
-    def __init__(self, study: Study, relays: Relays, groups: _Groups, objective: str) -> None:
-        self._driver, self._circuit = study.driver, study.controller.circuit
-        self._relays, self._groups, self._objective = relays, groups, objective
-        self._rated = Batch(self._circuit.dss, self._circuit.scope.limits.rated)
+    def __init__(self, study: Study, relays: Relays, groups: _Groups) -> None:
+        self._study, self._circuit, self._relays, self._groups = (
+            study,
+            study.controller.circuit,
+            relays,
+            groups,
+        )
+        self._readback = Readback(self._circuit.dss, self._circuit.scope, for_models=False)
 
     def at(self, step: int, taps: Ints, steps_closed: Ints) -> Floats:
         announce(f"measuring slopes at step {step:,}")
-        self._driver.set_conditions(step, forecast=False)
+        self._study.driver.set_conditions(step, forecast=False)
         base, slopes = self._reading(taps, steps_closed), []
         for regulator in self._relays.regulators:
             move = np.zeros_like(taps)
@@ -200,14 +203,8 @@ class _SlopeMeter:
         return np.array(slopes)
 
     def _reading(self, taps: Ints, steps_closed: Ints) -> Floats:
-        dss, feeder, scope = self._circuit.dss, self._circuit.feeder, self._circuit.scope
-        set_winding_taps(dss, feeder, feeder.winding_taps(taps))
+        dss, feeder = self._circuit.dss, self._circuit.feeder
+        taps_pu = set_winding_taps(dss, feeder, feeder.winding_taps(taps))
         set_steps_closed(dss, feeder, steps_closed)
-        converged = solve_without_controls(dss).converged
-        volts = node_volts(dss) / np.where(feeder.base_kv, 1e3 * feeder.base_kv, 1)
-        v_pu = np.abs(scope.topology.probes.phasors(np.append(volts, 0)))
-        excess_pu = self._groups.excess_pu(scope, v_pu, self._rated.loading_pct())
-        # The DG's output does not answer the taps, so "generation" has the slopes of the import.
-        kw = dss.Circuit.Losses()[0] / 1e3 if self._objective == "losses" else -dss.Circuit.TotalPower()[0]
-        reading = np.concatenate([[kw], excess_pu, self._relays.sense(dss)])
-        return reading if converged else np.full(len(reading), np.nan)
+        point = self._readback.point(solve_without_controls(dss), taps_pu, steps_closed, np.zeros(0))
+        return _reading(self._study, self._relays, self._groups, point, point.converged)
