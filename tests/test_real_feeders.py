@@ -522,3 +522,14 @@ def test_what_lies_beyond_a_upfc_is_energised(tmp_path):
     assert results.steps.import_kw[0] == pytest.approx(judge.solve({"r": 0}), rel=1e-5)
     assert results.voltages.set_index("node").v_pu["out.1"] == pytest.approx(judge.v_pu(["out.1"])[0], 1e-5)
     assert results.steps.status[0] in ("ok", "violation")  # the powers add up
+
+
+@pytest.mark.parametrize(("ohm", "status"), [(2e-10, "ok"), (1e-13, "power_mismatch")])
+def test_rounding_at_a_busbar_is_a_mismatch_only_where_it_spoils_the_flow(tmp_path, ohm, status):
+    busbar = f"New Line.bar bus1=hv bus2=src r1={ohm} x1={ohm} r0={ohm} x0={ohm} c1=0 c0=0"
+    parts = ltc("delta wye"), line("r", "end", 1), load("e", "end", 900, 2)
+    text = feeder(busbar, *parts, source=HV.replace("src", "hv"), bases=f"69 {KV}")
+    step = study(tmp_path, text, control={"method": "fixed"}).steps.iloc[0]
+    true_kw = Judge(feeder(*parts, source=HV, bases=f"69 {KV}")).solve({"ltc": 0})
+    assert step.status == status
+    assert (step.import_kw == pytest.approx(true_kw, rel=0.01)) == (status == "ok")

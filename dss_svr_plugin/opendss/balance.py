@@ -6,10 +6,12 @@ terminal voltages, and not from that matrix, so the powers sum to zero only if t
 """
 
 import cmath
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from .bulk import Batch
+from .bulk import Batch, node_volts
 from .engine import Engine
 
 _CARRYING_POWER = (
@@ -20,12 +22,14 @@ _CARRYING_POWER = (
 # Of the power that flows. OpenDSS's default tolerance leaves up to a tenth of this.
 _MISMATCH_SHARE = 1e-3
 _ROUNDING_KVA = 0.05  # what a stiff source or a closed switch can leave, with no load at all
+_MOST_ROUNDING_SHARE = 0.02  # of the power that flows: past this, rounding has spoilt the flow itself
 
 
 class PowerBalance:
     """Of the elements that the circuit has now. It must not be used once that circuit has been cleared."""
 
     def __init__(self, dss: Engine) -> None:
+        self._dss = dss
         self._elements = Batch.of_classes(dss, _CARRYING_POWER)
 
     def holds(self) -> bool:
@@ -37,4 +41,13 @@ class PowerBalance:
         if not cmath.isfinite(mismatch_kva):
             return False
         flowing_kva = np.abs(drawn_kva).sum() / 2
-        return bool(np.abs(mismatch_kva) <= _ROUNDING_KVA + _MISMATCH_SHARE * flowing_kva)
+        excess_kva = float(np.abs(mismatch_kva) - _ROUNDING_KVA - _MISMATCH_SHARE * flowing_kva)
+        return excess_kva <= 0 or (
+            excess_kva <= _MOST_ROUNDING_SHARE * flowing_kva and excess_kva <= self._matrix_rounding_kva
+        )
+
+    @cached_property
+    def _matrix_rounding_kva(self) -> float:
+        """What the last digit of the admittance matrix stands for: some kW at a busbar of a nano-ohm."""
+        siemens = sparse.csc_array(self._dss.YMatrix.getYsparse(False)).diagonal()
+        return float(np.finfo(float).eps * (np.abs(siemens) @ np.abs(node_volts(self._dss)) ** 2) / 1e3)
