@@ -15,12 +15,12 @@ from ..opendss.live_circuit import LiveCircuit
 from ..record import Status, StepRecord
 from ..settings import Rules
 from .checkpoint import Owner, gather, split
-from .hopeless import Hopeless
 from .logbook import record_of
 from .models import Models
 from .opf_answer import OpfAnswer
 from .policy import Policy
 from .timeline import Timeline
+from .unheld_limits import UnheldLimits
 from .wear import Wear
 
 _NO_MARGIN = (
@@ -49,25 +49,25 @@ class Controller:
         rules: Rules,
         interval: timedelta,
         timeline: Timeline | None = None,
+        *,
         with_opf: bool = True,
+        eases: bool = True,
     ) -> None:
-        """Without the OPF, taps come from repair alone."""
+        """A caller that asks only whether the limits hold may do without the OPF, and without `eases`.
+
+        Taps then come from repair alone, and a violation that cannot be avoided is not made smaller.
+        """
         self._control = rules.control
         self.warnings: list[str] = []
         self._wear = Wear(interval / timedelta(hours=1))
-        self._policy = Policy(
-            rules.control.repair, self._wear, timeline, math.ceil(rules.control.lookahead / interval)
-        )
-        self._hopeless, self._told_of_withheld = Hopeless(self.warn), False
+        steps_ahead = math.ceil(rules.control.lookahead / interval)
+        self._policy = Policy(rules.control.repair, eases, self._wear, timeline, steps_ahead)
+        self._unheld, self._told_of_withheld = UnheldLimits(self.warn), False
         self._models = Models(engines, rules, self._wear, self.warn, with_opf)
 
     @property
     def circuit(self) -> LiveCircuit:
         return self._models.circuit
-
-    def give_up_early(self) -> None:
-        """For a caller that stops at the first violation: spend no time on easing one that is unavoidable."""
-        self._policy.eases = False
 
     def set_interval(self, interval: timedelta) -> None:
         """From the next step on. The day's operations stay counted."""
@@ -106,8 +106,8 @@ class Controller:
         merit, control = self._models.merit, self._control
         if merit is None or control.resolve != "always" or not present.plausible:
             return OpfAnswer()
-        doubtful = control.repair and self._policy.doubtful(self.circuit, merit, present)
-        return OpfAnswer() if doubtful else self._solve_opf(present)
+        expected = control.repair and self._policy.expects_violation(self.circuit, merit, present)
+        return OpfAnswer() if expected else self._solve_opf(present)
 
     def _solve_opf(self, point: OperatingPoint) -> OpfAnswer:
         opf = self._models.opf
@@ -150,7 +150,7 @@ class Controller:
             self._wear.count(scope, scope.positions(applied) - scope.positions(present))
         self._wear.started = True
         if status is Status.VIOLATION and optimising and self._control.repair:
-            self._hopeless.note(step, scope.limits.rows, applied)
+            self._unheld.note(step, scope.limits.rows, applied)
         elif status is Status.NO_MARGIN:
             self.warn(_NO_MARGIN)
         elif status in _UNSOLVED:
@@ -214,7 +214,7 @@ class Controller:
             | self._policy.owners()
             | {
                 "wear": self._wear,
-                "hopeless": self._hopeless,
+                "hopeless": self._unheld,  # as stored checkpoints have it
             }
         )
 

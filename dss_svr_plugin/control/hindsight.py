@@ -1,8 +1,8 @@
 """Make the moves that keep on paying, judged by the past alone.
 
-A move that saves little in one interval never pays its price there. So each step asks, of stretches of the
+A move that saves little in one interval never pays its price there. So each step asks, of windows of the
 recent past: had the schedule been shifted by this move all along, would the limits have held, and would it
-have paid for itself and for the way back? That is the ski-rental rule, for many switches at once. The hours
+have paid for itself and for the way back? That is the ski-rental rule, for many controls at once. The hours
 for which the move would go on holding, if the day runs as the last one did, count as well.
 """
 
@@ -42,7 +42,7 @@ class _Evidence:
     slopes: Floats  # (groups, positions)
     excess_pu: Floats  # by group, less what spare reactive power could take off
     slopes_kw: Floats  # by position
-    hours: Floats  # by stretch, as are the following
+    hours: Floats  # by window, as are the following
     slope_kwh: Floats
     room_pu: Floats
     lowest: Floats  # moves
@@ -76,12 +76,12 @@ class Hindsight:
             return best
         if x := _paying_moves(evidence, 1 if terms_of(scope).daily_cap else _MOST_MOVES):
             found = repair.circuit.attempt(evidence.model.setpoints(x))
-        elif (stretch := self._due_for_search(evidence)) is not None:
-            found = _searched(repair, evidence, stretch)
+        elif (window := self._due_for_search(evidence)) is not None:
+            found = _searched(repair, evidence, window)
         else:
             return best
         move = scope.positions(found) - evidence.model.origin.positions
-        if not (move.any() and (x or evidence.slope_kwh[stretch] @ move < 0)):
+        if not (move.any() and (x or evidence.slope_kwh[window] @ move < 0)):
             return best
         found, shift_pu = (
             repair.holding_positions(found).improve(found) if found.plausible else found,
@@ -143,7 +143,7 @@ class Hindsight:
         )
 
     def _due_for_search(self, evidence: _Evidence) -> int | None:
-        """Now and then, a stretch for a full search: of one period, two, one, four, and so on."""
+        """Now and then, a window for a full search: of one period, two, one, four, and so on."""
         model, step_h, hours = evidence.model, self._wear.hours, evidence.hours
         scope = model.merit.scope
         curtailed = (model.dg_highest - model.dg_centre)[: len(model.dg_centre) // 2] > _CURTAILED_SHARE
@@ -219,16 +219,16 @@ def _paid(evidence: _Evidence, moves: Floats, made: Floats) -> list[tuple[Floats
     return [(moves[k], cost_kwh[k] / longest_h[k]) for k in order[best_kwh[order] > 0]]
 
 
-def _searched(repair: Repair, evidence: _Evidence, stretch: int) -> OperatingPoint:
-    """Repair at prices spread over the stretch, within limits narrowed by what the stretch has seen."""
+def _searched(repair: Repair, evidence: _Evidence, window: int) -> OperatingPoint:
+    """Repair at prices spread over the window, within limits narrowed by what the window has seen."""
     model, merit = evidence.model, repair.merit
-    swing_pu = _FORGIVEN_PU - evidence.room_pu[stretch] - evidence.excess_pu
+    swing_pu = _FORGIVEN_PU - evidence.room_pu[window] - evidence.excess_pu
     spare_pu = -model.excess[merit.rows.worst_rows(model.excess)]
     reserve_pu = np.maximum(np.minimum(swing_pu, spare_pu), 0)[merit.rows.group]
     positions = merit.scope.positions(model.point)
     lowest, highest = (
-        positions + end[stretch].astype(np.int64) for end in (evidence.lowest, evidence.highest)
+        positions + end[window].astype(np.int64) for end in (evidence.lowest, evidence.highest)
     )
-    price_kw = _PAYBACK * terms_of(merit.scope).cost_kwh / evidence.hours[stretch]
+    price_kw = _PAYBACK * terms_of(merit.scope).cost_kwh / evidence.hours[window]
     allowed = PositionRange(positions, lowest, highest, np.maximum(price_kw, TIE_SHARE * merit.base_kw))
     return replace(repair.with_merit(reserve_pu=reserve_pu), allowed=allowed).improve(model.point)

@@ -7,13 +7,13 @@ import numpy as np
 from ..grid.arrays import Floats, Ints
 
 DAY_H = 24.0
-_STRETCHES_PER_DOUBLING = 2
+_WINDOWS_PER_DOUBLING = 2
 _SLOT_H = 0.25  # the last day is kept no finer than this
 _AHEAD_SLOTS = np.array([1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96])
 
 
 class Past(NamedTuple):
-    """By stretch, the oldest first. Each runs from its first step to the present one."""
+    """By window, the oldest first. Each runs from its first step to the present one."""
 
     first: Ints  # counted from 1
     worst_pu: Floats  # by group: the largest excess, as the schedule went
@@ -28,9 +28,9 @@ class Past(NamedTuple):
         )
 
     def extended(self, excess_pu: Floats, slope_kwh: Floats, moved_pu: Floats, step_h: float) -> "Past":
-        """Every step starts a stretch. Older ones are thinned, so that their lengths grow geometrically."""
+        """Every step starts a window. Older ones are thinned, so that their lengths grow geometrically."""
         first, now_pu = self.first[-1] + 1, excess_pu[None]
-        kept = first - self.first < 2 * _STRETCHES_PER_DOUBLING * (self.first & -self.first)
+        kept = first - self.first < 2 * _WINDOWS_PER_DOUBLING * (self.first & -self.first)
         kept[0] = True
         steps, slots = _slots(step_h)
         day_pu = self.last_day_pu + moved_pu

@@ -13,8 +13,8 @@ from ..grid.scope import ControlScope
 from ..grid.state import OperatingPoint, Setpoints
 from ..opendss.live_circuit import LiveCircuit
 from .repair.controls import Controls
-from .repair.dense import FEW_SWITCHES
-from .repair.integer import Span, best_positions
+from .repair.dense import FEW_POSITIONS
+from .repair.integer import Period, best_positions
 from .repair.linear_model import LinearModel
 from .repair.merit import Merit
 from .repair.path import best_path
@@ -22,9 +22,9 @@ from .timeline import Timeline
 from .wear import Wear, terms_of
 
 # Past these, neighbouring intervals share their positions in the plan.
-_MOST_SPANS = 48
+_MOST_PERIODS = 48
 _MOST_INTEGERS = 100  # in an integer program
-_LEAST_SPANS = 8
+_LEAST_PERIODS = 8
 _MOST_ROUNDS = 4  # of planning, each linearised about the last
 _GAP = 2e-5  # of the power base, per interval
 _KEPT_SHARE = 0.25  # of the look-ahead, for which a plan is followed
@@ -82,12 +82,14 @@ class Planner:
         """A daily budget or a capacitor ties moves together as no corridor follows, and needs HiGHS."""
         scope, days = merit.scope, self._timeline.days
         budgets = self._budgets(step, end, scope)
-        by_highs = bool(budgets or len(scope.capacitors) or len(scope.switches) > FEW_SWITCHES)
+        by_highs = bool(budgets or len(scope.capacitors) or len(scope.discrete) > FEW_POSITIONS)
         blocks = self._blocks(
-            step, end, max(_MOST_INTEGERS // len(scope.switches), _LEAST_SPANS) if by_highs else _MOST_SPANS
+            step,
+            end,
+            max(_MOST_INTEGERS // len(scope.discrete), _LEAST_PERIODS) if by_highs else _MOST_PERIODS,
         )
         gap_kw = _GAP * merit.base_kw * (end - step)
-        spans: dict[int, Span] = {}
+        periods: dict[int, Period] = {}
         # The model is good to a position either way, unless this plan is to be followed to its end.
         trusted = 0 if self._end(min(step + 1, len(days) - 1), scope) == end else 1
         for number in range(_MOST_ROUNDS):
@@ -95,7 +97,7 @@ class Planner:
             stale = [
                 k
                 for k in range(len(blocks))
-                if not number or np.abs(guess[k] - spans[k].models[0].origin.positions).max() > trusted
+                if not number or np.abs(guess[k] - periods[k].models[0].origin.positions).max() > trusted
             ]
             if not stale:
                 break
@@ -103,8 +105,8 @@ class Planner:
             for k in stale:
                 if not (models := self._models(blocks[k], step, circuit, merit, present)):
                     return self.forget()
-                spans[k] = self._span(models, blocks[k], step, present)
-            listed = list(spans.values())
+                periods[k] = self._period(models, blocks[k], step, present)
+            listed = list(periods.values())
             found = (
                 best_positions(listed, guess, gap_kw, budgets)
                 if by_highs
@@ -123,24 +125,28 @@ class Planner:
             int(days[step]): self._wear.left_today(scope)
         }
 
-    def _span(self, models: list[LinearModel], block: list[int], step: int, present: OperatingPoint) -> Span:
+    def _period(
+        self, models: list[LinearModel], block: list[int], step: int, present: OperatingPoint
+    ) -> Period:
         scope, wear, days = models[0].merit.scope, self._wear, self._timeline.days
         weight = len(block) / len(models)
         if block[0] > step:
             allowed = replace(wear.uncapped(scope, present), price_kw=wear.price_kw(scope))
         elif not wear.started:
-            return Span(models, weight, wear.allowed(scope, present), day=-1)
+            return Period(models, weight, wear.allowed(scope, present), day=-1)
         else:
             allowed = wear.allowed(scope, present)
-        return Span(models, weight, allowed, terms_of(scope).per_step, int(days[block[0]]))
+        return Period(models, weight, allowed, terms_of(scope).per_step, int(days[block[0]]))
 
     def _adopt(
-        self, step: int, blocks: list[list[int]], spans: list[Span], found: list[list[Controls]]
+        self, step: int, blocks: list[list[int]], periods: list[Period], found: list[list[Controls]]
     ) -> None:
         rows = []
-        for span, xs in zip(spans, found, strict=True):
-            model = span.models[0]
-            excess = np.max([own.predicted_excess(x) for own, x in zip(span.models, xs, strict=True)], axis=0)
+        for period, xs in zip(periods, found, strict=True):
+            model = period.models[0]
+            excess = np.max(
+                [own.predicted_excess(x) for own, x in zip(period.models, xs, strict=True)], axis=0
+            )
             merit, chosen = model.merit, model.setpoints(xs[0])
             worst_pu, violating = (
                 excess[merit.rows.worst_rows(excess)],
@@ -163,7 +169,7 @@ class Planner:
         return ahead_pu * (self._first + len(self._taps) < len(self._timeline.days))
 
     def _blocks(self, step: int, end: int, most: int) -> list[list[int]]:
-        """This step alone, then runs of steps that stay put as the horizon rolls and never span two days."""
+        """This step alone, then runs of steps that stay put as the horizon rolls and never cross midnight."""
         length, days = math.ceil((end - step) / most), self._timeline.days
         return [
             [step],

@@ -24,12 +24,13 @@ _LESSER = 0.99  # a violation must fall below this share to count as smaller
 
 
 class Policy:
-    def __init__(self, repairs: bool, wear: Wear, timeline: Timeline | None, steps_ahead: int) -> None:
-        self._repairs, self._wear = repairs, wear
+    def __init__(
+        self, repairs: bool, eases: bool, wear: Wear, timeline: Timeline | None, steps_ahead: int
+    ) -> None:
+        self._repairs, self._eases, self._wear = repairs, eases, wear
         self._planner = Planner(timeline, steps_ahead, wear) if timeline and steps_ahead else None
         self._hindsight = Hindsight(wear)
         self.held_limits = True  # at the last step
-        self.eases = True
 
     def forget(self) -> None:
         """The circuit has changed, so that neither the past nor the plan fits it."""
@@ -37,11 +38,11 @@ class Policy:
         if self._planner:
             self._planner.forget()
 
-    def doubtful(self, circuit: LiveCircuit, merit: Merit, present: OperatingPoint) -> bool:
+    def expects_violation(self, circuit: LiveCircuit, merit: Merit, present: OperatingPoint) -> bool:
         """Whether the step is likely to break the limits, whatever is done."""
         if self._wear.started:
             return not self.held_limits
-        return self._starts(circuit, merit, present).hopeless(present)
+        return self._starts(circuit, merit, present).out_of_reach(present)
 
     def best(
         self,
@@ -59,13 +60,13 @@ class Policy:
             return start
         if not self._repairs:
             return unchecked(repair, start, proposed or ask_opf(start))
-        doubtful = self.doubtful(circuit, merit, start)
-        planned = self._as_planned(step, starts, start, doubtful)
-        best = planned or starts.best(start, proposed, doubtful)
+        expected = self.expects_violation(circuit, merit, start)
+        planned = self._as_planned(step, starts, start, expected)
+        best = planned or starts.best(start, proposed, expected)
         # Where repair alone has failed, a proposal is a second start. A run of such steps pays for one.
-        failed = not (doubtful or planned or merit.holds(best)) and best.plausible
-        if failed and not starts.hopeless(best) and (second := ask_opf(best)):
-            best = min(best, starts.best(best, second, doubtful), key=starts.rank)
+        failed = not (expected or planned or merit.holds(best)) and best.plausible
+        if failed and not starts.out_of_reach(best) and (second := ask_opf(best)):
+            best = min(best, starts.best(best, second, expected), key=starts.rank)
         planned_pu = self._planner.ahead_pu(step) if self._planner and planned else None
         return repair.leave_at(self._hindsight.review(repair, present, best, planned_pu))
 
@@ -73,22 +74,17 @@ class Policy:
         wear, scope = self._wear, merit.scope
         repair = Repair(circuit, merit, allowed := wear.allowed(scope, present))
         uncapped = wear.uncapped(scope, present) if wear.capped(scope) else allowed
-        return Starts(
-            repair,
-            wear.ranges(scope, present, allowed),
-            uncapped,
-            wear.starting_reserve_pu(scope),
-            self.eases,
-        )
+        ranges = wear.ranges(scope, present, allowed)
+        return Starts(repair, ranges, uncapped, wear.starting_reserve_pu(scope), self._eases)
 
     def _as_planned(
-        self, step: int, starts: Starts, present: OperatingPoint, doubtful: bool
+        self, step: int, starts: Starts, present: OperatingPoint, expected: bool
     ) -> OperatingPoint | None:
         """None without a plan, or where the plan breaks a limit that it did not choose to."""
         repair, scope = starts.repair, starts.repair.merit.scope
-        if self._planner is None or not scope.switches:
+        if self._planner is None or not scope.discrete:
             return None
-        if doubtful:
+        if expected:
             repair = starts.conceding(present, starts.uncapped)[0]
         if not self._wear.started:
             present = first_guess(repair, present)
@@ -99,7 +95,7 @@ class Policy:
         if not self._planner.sacrifices(step, scope):
             return None
         return (
-            point if doubtful or starts.conceding(point, starts.uncapped)[0].merit.conceded is None else None
+            point if expected or starts.conceding(point, starts.uncapped)[0].merit.conceded is None else None
         )
 
     def wear_limited(self, merit: Merit, present: OperatingPoint, applied: OperatingPoint) -> bool:

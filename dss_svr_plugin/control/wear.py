@@ -19,7 +19,7 @@ _COVERED_SWING = 0.35  # of the voltage band: what headroom and a day's operatio
 
 
 class Terms(NamedTuple):
-    """The switches' prices and caps, by position."""
+    """The controls' prices and caps, by position."""
 
     cost_kwh: Floats
     per_day: Floats
@@ -33,7 +33,7 @@ class Terms(NamedTuple):
 
 @lru_cache(maxsize=1)
 def terms_of(scope: ControlScope) -> Terms:
-    return Terms(*(np.array([getattr(s, key) for s in scope.switches], dtype=float) for key in Terms._fields))
+    return Terms(*(np.array([getattr(s, key) for s in scope.discrete], dtype=float) for key in Terms._fields))
 
 
 class Wear:
@@ -52,7 +52,7 @@ class Wear:
     def count(self, scope: ControlScope, moved: Ints) -> None:
         """`moved` is by position."""
         for k in np.flatnonzero(moved) if self.started else ():
-            for name in scope.switches[k].members:
+            for name in scope.discrete[k].members:
                 self._used[name] = self._used.get(name, 0) + abs(int(moved[k]))
 
     def price_kw(self, scope: ControlScope) -> Floats:
@@ -66,7 +66,7 @@ class Wear:
 
     def left_today(self, scope: ControlScope) -> Floats:
         """By position."""
-        used = [max(self._used.get(name, 0) for name in switch.members) for switch in scope.switches]
+        used = [max(self._used.get(name, 0) for name in control.members) for control in scope.discrete]
         return np.maximum(terms_of(scope).per_day - used, 0)
 
     def capped(self, scope: ControlScope) -> bool:
@@ -103,7 +103,7 @@ class Wear:
         """Under a tight daily cap, the first taps leave this much room to both limits if they can."""
         if self.started:
             return None
-        if not scope.gangs or math.isinf(per_day := scope.switches[0].per_day):
+        if not scope.gangs or math.isinf(per_day := scope.discrete[0].per_day):
             return 0.0
         step_pu = min(unit.voltage_step_pu for unit in scope.topology.feeder.regulators)
         band_pu = float((scope.limits.v_max_pu - scope.limits.v_min_pu).min())

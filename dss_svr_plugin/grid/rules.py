@@ -11,7 +11,7 @@ from ..settings import CapacitorRule, Control, DgRule, Limits, RegulatorRule, Ru
 from .arrays import Bools, Ints
 from .limits import FeederLimits, in_zone, voltage_ranges
 from .objective import OBJECTIVES
-from .scope import ControlScope, Dispatchable, ScheduledCapacitors, Switch
+from .scope import ControlScope, DiscreteControl, Dispatchable, ScheduledCapacitors
 from .topology import Topology
 
 _Select = Callable[[str, Sequence[str], str, str], list[str]]
@@ -30,15 +30,19 @@ def resolve(topology: Topology, taps: Ints, rules: Rules, strict: bool = True) -
     capacitors, locked_steps = _capacitors(topology, rule_of)
     caps = _cap(control.max_tap_operations_per_day), _cap(control.max_tap_operations_per_step)
     reserved = max(_RESERVED_TAP_OPERATIONS, math.ceil((control.max_tap_operations_per_day or 0) / 2))
-    switches = []
+    discrete = []
     for gang in gangs:
         names, ends = tuple(feeder.regulators[k].name for k in gang), (lowest[gang[0]], highest[gang[0]])
-        switches.append(Switch(names, "taps", gang, *ends, control.tap_cost_kwh * len(gang), *caps, reserved))
+        discrete.append(
+            DiscreteControl(names, "taps", gang, *ends, control.tap_cost_kwh * len(gang), *caps, reserved)
+        )
     for k, device in zip(capacitors.capacitor, capacitors.device, strict=True):
         bank, rule = feeder.devices[device], rule_of[feeder.capacitors[k]]
         # Where no regulator can stand in for it, a bank keeps an operation with which to switch back.
         wear = rule.switch_cost_kwh, _cap(rule.max_operations_per_day), math.inf, 0 if gangs else 1
-        switches.append(Switch((bank.name,), "steps_closed", (int(k),), 0, len(bank.steps_kvar), *wear))
+        discrete.append(
+            DiscreteControl((bank.name,), "steps_closed", (int(k),), 0, len(bank.steps_kvar), *wear)
+        )
     return ControlScope(
         topology,
         OBJECTIVES[control.objective],
@@ -51,7 +55,7 @@ def resolve(topology: Topology, taps: Ints, rules: Rules, strict: bool = True) -
         capacitors,
         np.array([name in rule_of for name in feeder.capacitors], dtype=bool),
         locked_steps,
-        tuple(switches),
+        tuple(discrete),
         (control.load_error_pct / 100, control.pv_error_pct / 100),
     )
 

@@ -72,8 +72,8 @@ class ScheduledCapacitors:
         return len(self.device)
 
 
-class Switch(NamedTuple):
-    """One integer control, and what an operation of it costs."""
+class DiscreteControl(NamedTuple):
+    """A gang of taps or a scheduled capacitor, and what an operation of it costs."""
 
     members: tuple[str, ...]  # the regulators of a gang, or "capacitor.<name>"
     field: str  # the array of `Setpoints` and `OperatingPoint` that holds their positions
@@ -88,7 +88,7 @@ class Switch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ControlScope:
-    """`positions` are those of the switches: each gang's tap, then each capacitor's closed steps."""
+    """`positions` are those of the discrete controls: each gang's tap, then each capacitor's closed steps."""
 
     topology: Topology
     objective: Objective
@@ -101,7 +101,7 @@ class ControlScope:
     capacitors: ScheduledCapacitors
     held_capacitors: Bools  # by capacitor: scheduled or locked, so that its CapControl rests
     locked_steps: dict[int, int]  # by capacitor, where a rule gives the state
-    switches: tuple[Switch, ...]  # by position
+    discrete: tuple[DiscreteControl, ...]  # by position
     errors: tuple[float, float]  # the shares by which load and sun may be off, for the limits still to hold
 
     @cached_property
@@ -145,25 +145,25 @@ class ControlScope:
 
     @cached_property
     def _places(self) -> dict[str, tuple[Ints, Ints]]:
-        """By field: the places that switches set, and the switch that sets each."""
+        """By field: the places that discrete controls set, and the control that sets each."""
         found = {}
         for field in _FIELDS:
-            pairs = [(at, k) for k, s in enumerate(self.switches) if s.field == field for at in s.places]
-            places, switches = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
-            found[field] = places, switches
+            pairs = [(at, k) for k, s in enumerate(self.discrete) if s.field == field for at in s.places]
+            places, discrete = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+            found[field] = places, discrete
         return found
 
     def positions(self, state: OperatingPoint | Setpoints) -> Ints:
-        positions = np.zeros(len(self.switches), dtype=np.int64)
-        for field, (places, switches) in self._places.items():
-            positions[switches] = getattr(state, field)[places]
+        positions = np.zeros(len(self.discrete), dtype=np.int64)
+        for field, (places, discrete) in self._places.items():
+            positions[discrete] = getattr(state, field)[places]
         return positions
 
     def setpoints(self, positions: Array, dispatch_kva: Complexes, others: OperatingPoint) -> Setpoints:
         """Whatever is not scheduled stays as in `others`."""
         arrays = {field: getattr(others, field).copy() for field in _FIELDS}
-        for field, (places, switches) in self._places.items():
-            arrays[field][places] = np.rint(positions[switches])
+        for field, (places, discrete) in self._places.items():
+            arrays[field][places] = np.rint(positions[discrete])
         return Setpoints(dispatch_kva=dispatch_kva, **arrays)
 
     def redispatched(self, point: OperatingPoint, dispatch_kva: Complexes) -> Setpoints:
@@ -171,5 +171,5 @@ class ControlScope:
 
     @cached_property
     def position_range(self) -> tuple[Ints, Ints]:
-        ends = np.array([(switch.lowest, switch.highest) for switch in self.switches], dtype=np.int64)
+        ends = np.array([(each.lowest, each.highest) for each in self.discrete], dtype=np.int64)
         return ends.reshape(-1, 2)[:, 0], ends.reshape(-1, 2)[:, 1]

@@ -42,7 +42,7 @@ class Sensitivity:
 
     def __init__(self, scope: ControlScope, drift_pu: float) -> None:
         feeder = self._feeder = scope.topology.feeder
-        large = len(feeder.nodes) * len(scope.switches) > _LARGE
+        large = len(feeder.nodes) * len(scope.discrete) > _LARGE
         self._scope, self._drift_pu = scope, max(drift_pu, _LARGE_DRIFT_PU * large)
         self._flow = LinearFlow(scope.topology)
         self._limits = [limit.steered(self._flow) for limit in scope.limits.rows.each]
@@ -110,6 +110,6 @@ class Sensitivity:
         unit_kw = unit_kw * ratings_kva
         step_kvar = self._step_kvar * np.abs(about.across[:, None]) ** 2
         change = about.change(self._scope.membership, -np.hstack([1j * step_kvar, unit_kw, 1j * unit_kw]))
-        direct_kw = np.r_[np.zeros(len(self._scope.switches)), self._counted_legs @ unit_kw, 0 * ratings_kva]
+        direct_kw = np.r_[np.zeros(len(self._scope.discrete)), self._counted_legs @ unit_kw, 0 * ratings_kva]
         self._response, self._excess_slopes = _Response(change, shares, ratings_kva, direct_kw), None
         return self._response

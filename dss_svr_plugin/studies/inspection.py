@@ -90,15 +90,15 @@ def _banks(scope: ControlScope, study: Study) -> Iterator[str]:
 
 def _capacitors(scope: ControlScope) -> Iterator[str]:
     feeder = scope.topology.feeder
-    switches = {switch.members[0]: switch for switch in scope.switches[len(scope.gangs) :]}
+    scheduled = {bank.members[0]: bank for bank in scope.discrete[len(scope.gangs) :]}
     for k, name in enumerate(feeder.capacitors[:_MOST_LISTED]):
-        if switch := switches.get(f"capacitor.{name}"):
-            role = f"scheduled, {switch.highest} step(s), {switch.cost_kwh:g} kWh an operation"
+        if bank := scheduled.get(f"capacitor.{name}"):
+            role = f"scheduled, {bank.highest} step(s), {bank.cost_kwh:g} kWh an operation"
         else:
             role = "locked" if scope.held_capacitors[k] else "as the feeder or a profile sets it"
         yield f"{name}: {role}"
     if len(feeder.capacitors) > _MOST_LISTED:
-        yield f"and {len(feeder.capacitors) - _MOST_LISTED} more; {len(switches)} of all are scheduled"
+        yield f"and {len(feeder.capacitors) - _MOST_LISTED} more; {len(scheduled)} of all are scheduled"
 
 
 def _dg(scope: ControlScope) -> Iterator[str]:

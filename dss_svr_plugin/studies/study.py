@@ -1,6 +1,7 @@
 """A scenario, opened: its circuit compiled, its profiles read and its controller ready."""
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +14,7 @@ from ..control.threads import one_blas_thread
 from ..errors import InputError, some
 from ..grid.arrays import Array, Floats
 from ..grid.scope import ControlScope
+from ..grid.state import OperatingPoint
 from ..opendss.driver import Driver
 from ..opendss.engine import Engine, Loaded, open_feeder
 from ..opendss.engines import Engines
@@ -41,6 +43,20 @@ class Study:
     files: tuple[Path, ...]  # all that the results depend on
     comparison: Comparison | None  # with the measurements
 
+    @property
+    def point(self) -> OperatingPoint:
+        """The power flow of the last step."""
+        point = self.controller.circuit.latest
+        assert point is not None
+        return point
+
+    def steps(self, numbers: Iterable[int], doing: str = "") -> Iterator[tuple[int, StepRecord]]:
+        """The one loop through a study. `doing` names it for whoever shows progress."""
+        for k in numbers:
+            if doing:
+                announce(f"{doing} step {k + 1:,} of {len(self.driver.days):,}")
+            yield k, self.step(k)
+
     def step(self, k: int) -> StepRecord:
         recorded = None if self.recorded_taps is None else self.recorded_taps[k]
         with crashes.at_step(k):
@@ -68,10 +84,7 @@ class Study:
             again = bool(circuit.own.averaging) or (circuit.own.any and not self.driver.twin)
         else:
             again = quick or circuit.own.hide_state(circuit.dss, self.driver.control_mode, seconds)
-        if again:
-            for k in range(steps):
-                announce(f"replaying step {k + 1:,} of {steps:,}")
-                self.step(k)
+        deque(self.steps(range(steps if again else 0), "replaying"), maxlen=0)
         self.engines.step.number = steps
         self.controller.restore(checkpoint)
 
@@ -103,6 +116,7 @@ def open_study(
     scenario: Scenario,
     *,
     with_opf: bool = True,
+    eases: bool = True,
     profiles: Profiles | None = None,
     scaled: tuple[float, float] = (1.0, 1.0),
 ) -> Iterator[Study]:
@@ -136,7 +150,9 @@ def open_study(
         twin = _StudyTwin(loaded.dss, driver, lambda: (dss := load().dss, drive(dss)))
         engines = Engines(loaded.dss, control.optimises or control.has_margin, twin, driver)
         try:
-            controller = Controller(engines, rules, profiles.clock.step, driver, with_opf)
+            controller = Controller(
+                engines, rules, profiles.clock.step, driver, with_opf=with_opf, eases=eases
+            )
             regulators = controller.circuit.feeder.regulators
             recorded = (
                 driver.recorded_taps(regulators, profiles.clock.times) if control.method == "fixed" else None

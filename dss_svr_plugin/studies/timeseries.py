@@ -35,8 +35,12 @@ def run(
     `progress` is called with the steps done and their total.
     """
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
-    _write_steps(scenario, Path(out), resume, overwrite, progress)
+    _write_steps(scenario, Path(out), resume, overwrite, progress or _unheard)
     return Results.open(Path(out))
+
+
+def _unheard(done: int, total: int) -> None:
+    """Progress that nobody follows."""
 
 
 def _write_steps(
@@ -44,7 +48,7 @@ def _write_steps(
     out: Path,
     resume: bool,
     overwrite: bool,
-    progress: Callable[[int, int], None] | None,
+    progress: Callable[[int, int], None],
     stop: int | None = None,
 ) -> None:
     """With `stop`, the run is left unfinished before that step."""
@@ -65,17 +69,13 @@ def _write_steps(
             if writer.checkpoint is not None:
                 study.resume(writer.checkpoint, writer.next_step)
             with crashes.rescued_by(_save_finished_steps, scenario, out.absolute()):
-                for k in range(writer.next_step, total if stop is None else stop):
-                    if progress:
-                        progress(k, total)
-                    record, circuit = study.step(k), controller.circuit
-                    assert circuit.latest is not None
-                    outside_kw = ranges.out_of_range_kw(k, circuit.scope, circuit.latest)
+                progress(writer.next_step, total)
+                for k, record in study.steps(range(writer.next_step, total if stop is None else stop)):
+                    outside_kw = ranges.out_of_range_kw(k, controller.circuit.scope, study.point)
                     record = replace(record, out_of_range_kw=outside_kw)
                     writer.note(noted + controller.warnings)
                     writer.append(record, controller.checkpoint())
-            if progress:
-                progress(total, total)
+                    progress(k + 1, total)
             if stop is None:
                 writer.finish()
 
@@ -83,7 +83,7 @@ def _write_steps(
 def _save_finished_steps(scenario: Scenario, out: Path, crashed_step: int) -> str:
     """Steps are written in parts, so a crash takes the last few with it. Those are solved again."""
     if RunFolder(out).finished_steps() < crashed_step:
-        _write_steps(scenario, out, resume=True, overwrite=False, progress=None, stop=crashed_step)
+        _write_steps(scenario, out, resume=True, overwrite=False, progress=_unheard, stop=crashed_step)
     steps = Results.open(out).steps
     if steps.empty:
         return "No step was finished."

@@ -9,7 +9,7 @@ from ...grid.arrays import Array, Floats
 from . import dense
 from .continuous import MARGIN_PU, best_dispatch, best_fractional
 from .controls import Controls, PositionRange
-from .integer import Span, best_positions
+from .integer import Period, best_positions
 from .linear_model import LinearModel
 from .merit import NOISE_PU
 
@@ -19,7 +19,7 @@ WORTHWHILE = 2e-5  # of the power base: a smaller predicted gain is not pursued
 class Move(NamedTuple):
     x: Controls
     hoped_kw: float  # the merit there, with wear
-    tempted: bool  # whether fractional positions would beat the present ones
+    may_gain: bool  # whether fractional positions would beat the present ones
 
 
 def best_move(model: LinearModel, allowed: PositionRange) -> Move:
@@ -28,11 +28,11 @@ def best_move(model: LinearModel, allowed: PositionRange) -> Move:
     )
 
 
-def _move(model: LinearModel, allowed: PositionRange, x: Controls, tempted: bool = False) -> Move:
-    return Move(x, model.predicted_merit_kw(x) + float(allowed.cost_kw(x.positions)), tempted)
+def _move(model: LinearModel, allowed: PositionRange, x: Controls, may_gain: bool = False) -> Move:
+    return Move(x, model.predicted_merit_kw(x) + float(allowed.cost_kw(x.positions)), may_gain)
 
 
-def _tempting(allowed: PositionRange, positions: Array, slopes_kw: Floats) -> bool:
+def _slope_beats_price(allowed: PositionRange, positions: Array, slopes_kw: Floats) -> bool:
     """The merit is convex, so where no position's slope beats its price, no move can pay."""
     up_kw = slopes_kw + np.where(positions < allowed.previous, -allowed.price_kw, allowed.price_kw)
     down_kw = np.where(positions > allowed.previous, -allowed.price_kw, allowed.price_kw) - slopes_kw
@@ -55,7 +55,7 @@ def _holding_limits(model: LinearModel, allowed: PositionRange) -> Move | None:
     positions, worthwhile_kw = allowed.nearest(model.origin.positions), WORTHWHILE * model.merit.base_kw
     kept = held(model, positions)
     stay = _move(model, allowed, kept[0]) if kept else None
-    if not len(positions) or (kept and not _tempting(allowed, positions, kept[1])):
+    if not len(positions) or (kept and not _slope_beats_price(allowed, positions, kept[1])):
         return stay
     model.anticipate(model.origin)
     found = dense.whole_positions(
@@ -64,9 +64,9 @@ def _holding_limits(model: LinearModel, allowed: PositionRange) -> Move | None:
     if found is None:
         return None
     if found.x is None:
-        return stay._replace(tempted=found.tempted) if stay else None
+        return stay._replace(may_gain=found.may_gain) if stay else None
     kept = held(model, found.x.positions)
-    return _move(model, allowed, kept[0] if kept else found.x, tempted=True)
+    return _move(model, allowed, kept[0] if kept else found.x, may_gain=True)
 
 
 def _weighing_violations(model: LinearModel, allowed: PositionRange) -> Move:
@@ -75,16 +75,17 @@ def _weighing_violations(model: LinearModel, allowed: PositionRange) -> Move:
     stay = _move(model, allowed, kept)
     violated = model.predicted_excess(kept).max(initial=0) > NOISE_PU
     if not (
-        _tempting(allowed, positions, slopes_kw) or (violated and (allowed.lowest < allowed.highest).any())
+        _slope_beats_price(allowed, positions, slopes_kw)
+        or (violated and (allowed.lowest < allowed.highest).any())
     ):
         return stay
     fractional = best_fractional(model, allowed)
     if _move(model, allowed, fractional).hoped_kw > stay.hoped_kw - worthwhile_kw:
         return stay
-    stay = stay._replace(tempted=True)
+    stay = stay._replace(may_gain=True)
     model.anticipate(fractional)
-    found = best_positions([Span([model], 1.0, allowed)], positions[None], worthwhile_kw)
+    found = best_positions([Period([model], 1.0, allowed)], positions[None], worthwhile_kw)
     if found is None or np.array_equal(found[0][0].positions, positions):
         return stay
-    moved = _move(model, allowed, best_dispatch(model, found[0][0].positions)[0], tempted=True)
+    moved = _move(model, allowed, best_dispatch(model, found[0][0].positions)[0], may_gain=True)
     return min(stay, moved, key=lambda move: move.hoped_kw)

@@ -14,7 +14,7 @@ _RANKS = np.unique(np.rint(1.45 ** np.arange(36)).astype(np.int64)) - 1  # every
 _FEW_ROWS = 200  # up to this many, every limit stands for itself
 _FAR_PU = 0.1  # no healthy node further than this from its limit is worth giving up
 _WHOLE_RANGE_PU = 0.3  # more than the controls can move a voltage
-_DOUBT_PU = 0.005  # the model's error over the whole range of the taps
+_MODEL_ERROR_PU = 0.005  # the model's error over the whole range of the taps
 _NODES_PER_OPERATION = 1e-3  # breaks ties towards the present positions
 _GAP_NODES = 0.5
 _STRIDES = (1, 2, 3, 4, 8, 16, 32)  # positions; long ones get past the charge for each node that is given up
@@ -28,7 +28,9 @@ def beyond_reach(model: LinearModel, allowed: PositionRange) -> bool:
     highest = np.concatenate(Controls(allowed.highest, model.dg_highest) - model.origin)
     slopes = np.hstack([by[broken] for by in model.slopes])
     return bool(
-        (model.excess[broken] + np.minimum(slopes * lowest, slopes * highest).sum(axis=1) > _DOUBT_PU).any()
+        (
+            model.excess[broken] + np.minimum(slopes * lowest, slopes * highest).sum(axis=1) > _MODEL_ERROR_PU
+        ).any()
     )
 
 

@@ -16,7 +16,7 @@ from .controls import Controls, PositionRange
 from .linear_model import FIXED_RANGE, MILLI, MOST_ROUNDS, ROUNDING, LinearModel
 
 _MOST_CONTROLS = 120
-FEW_SWITCHES = 16  # with more, the independent parts of a feeder multiply the search
+FEW_POSITIONS = 16  # with more, the independent parts of a feeder multiply the search
 _FEW_DISPATCHED = 32  # kW and kvar controls; with more, each node is too dear
 _MOST_NODES = 250  # past this, HiGHS is quicker
 _CONVEXITY = 1e-4  # DAQP needs a definite Hessian; a move of 16 positions then costs 1e-5 of the power base
@@ -24,9 +24,9 @@ _WHOLE = 1e-4  # a position this near to a whole one is that one
 _SOLVED, _INFEASIBLE = 1, -1  # DAQP's exit flags
 
 
-class Found(NamedTuple):
+class Branched(NamedTuple):
     x: Controls | None  # None where it is proved that nothing beats the cutoff
-    tempted: bool  # whether fractional positions would
+    may_gain: bool  # whether fractional positions would
 
 
 def suits(model: LinearModel) -> bool:
@@ -63,9 +63,9 @@ def held_dispatch(model: LinearModel, positions: Array, margin_pu: float) -> tup
 
 def whole_positions(
     model: LinearModel, allowed: PositionRange, cutoff_kw: float, gap_kw: float
-) -> Found | None:
+) -> Branched | None:
     """The best controls that hold the limits, if their merit and wear are below `cutoff_kw`."""
-    if len(allowed.previous) > FEW_SWITCHES or len(model.dg_centre) > _FEW_DISPATCHED:
+    if len(allowed.previous) > FEW_POSITIONS or len(model.dg_centre) > _FEW_DISPATCHED:
         return None
     for _ in range(MOST_ROUNDS):
         found = _Branching(model, allowed).search(cutoff_kw, gap_kw)
@@ -103,23 +103,23 @@ class _Branching:
         self._lowest = np.concatenate([ends, next(dg_ends), np.full(len(self._rows), -np.inf)])
         self._highest = np.concatenate([ends, next(dg_ends), *ceilings])
 
-    def search(self, cutoff_kw: float, gap_kw: float) -> Found | None:
+    def search(self, cutoff_kw: float, gap_kw: float) -> Branched | None:
         """Best first. Without a cutoff, finding nothing means that the limits cannot be held."""
         allowed, count = self._allowed, self._count
         ends = (allowed.lowest - allowed.previous, allowed.highest - allowed.previous)
-        waiting, best, tempted = [(-math.inf, 0, *ends)], None, False
+        waiting, best, may_gain = [(-math.inf, 0, *ends)], None, False
         for number in range(1, _MOST_NODES):
             if not waiting or waiting[0][0] >= cutoff_kw:
-                return Found(best, tempted) if math.isfinite(cutoff_kw) else None
+                return Branched(best, may_gain) if math.isfinite(cutoff_kw) else None
             *_, lowest, highest = heapq.heappop(waiting)
             z, merit_kw = self._relaxed(lowest, highest)
             if math.isnan(merit_kw):
                 return None
             if merit_kw >= cutoff_kw:
                 continue
-            move, tempted = z[:count] - z[count : 2 * count], True
-            astray = np.abs(move - np.rint(move))
-            if astray[k := astray.argmax()] < _WHOLE:
+            move, may_gain = z[:count] - z[count : 2 * count], True
+            fraction = np.abs(move - np.rint(move))
+            if fraction[k := fraction.argmax()] < _WHOLE:
                 dispatch = self._start.dispatch + self._placed[count:] @ z
                 best, cutoff_kw = Controls(allowed.previous + np.rint(move), dispatch), merit_kw - gap_kw
                 continue

@@ -18,33 +18,33 @@ _TANGENTS = np.outer([1, -1], [0.6, 0.3, 0.15, 0.06]).ravel()  # as shares of a 
 
 
 @dataclass(frozen=True, eq=False)
-class Span:
+class Period:
     """Intervals that share one setting of the positions. Each model stands for `weight` of them."""
 
     models: Sequence[LinearModel]
     weight: float
-    allowed: PositionRange  # only the first span's `previous` is used
+    allowed: PositionRange  # only the first period's `previous` is used
     most_move: Floats | float = math.inf
     day: int = 0
 
 
 def best_positions(
-    spans: Sequence[Span], start: Array, gap_kw: float, budgets: dict[int, Floats] | None = None
+    periods: Sequence[Period], start: Array, gap_kw: float, budgets: dict[int, Floats] | None = None
 ) -> list[list[Controls]] | None:
-    """The controls for each span's models, within `gap_kw` of the best. `start` guesses the positions.
+    """The controls for each period's models, within `gap_kw` of the best. `start` guesses the positions.
 
     `budgets` holds the operations that each position has left, by day.
     """
     found = None
     for _ in range(_MOST_ROUNDS):
-        answer = _solve_working(spans, start, gap_kw, budgets or {})
+        answer = _solve_working(periods, start, gap_kw, budgets or {})
         if answer is None:
             break
         found, start = answer, np.array([xs[0].positions for xs in answer])
         broken = [
             model.admit(x) | _add_tangent(model, x, gap_kw)
-            for span, xs in zip(spans, found, strict=True)
-            for model, x in zip(span.models, xs, strict=True)
+            for period, xs in zip(periods, found, strict=True)
+            for model, x in zip(period.models, xs, strict=True)
         ]
         if not any(broken):
             break
@@ -52,25 +52,26 @@ def best_positions(
 
 
 def _solve_working(
-    spans: Sequence[Span], start: Array, gap_kw: float, budgets: dict[int, Floats]
+    periods: Sequence[Period], start: Array, gap_kw: float, budgets: dict[int, Floats]
 ) -> list[list[Controls]] | None:
     milp, count = Milp(), start.shape[1]
-    unit_kw, same = spans[0].models[0].merit.base_kw / MILLI, np.eye(count)
-    before = milp.variables(np.zeros(count), spans[0].allowed.previous, spans[0].allowed.previous)
+    unit_kw, same = periods[0].models[0].merit.base_kw / MILLI, np.eye(count)
+    before = milp.variables(np.zeros(count), periods[0].allowed.previous, periods[0].allowed.previous)
     positions, operations, columns = [], [], []
-    for span in spans:
-        allowed = span.allowed
-        cost_kw = span.weight * np.sum([model.gradient_kw.positions for model in span.models], axis=0)
+    for period in periods:
+        allowed = period.allowed
+        cost_kw = period.weight * np.sum([model.gradient_kw.positions for model in period.models], axis=0)
         now = milp.variables(cost_kw / unit_kw, allowed.lowest, allowed.highest, whole=True)
-        moved = milp.variables(allowed.price_kw / unit_kw, 0, span.most_move)
+        moved = milp.variables(allowed.price_kw / unit_kw, 0, period.most_move)
         for sign in (1, -1):
             milp.at_most([(sign * same, now), (-sign * same, before), (-same, moved)], np.zeros(count))
-        columns.append([_add_interval(milp, model, now, span.weight / unit_kw) for model in span.models])
+        columns.append([_add_interval(milp, model, now, period.weight / unit_kw) for model in period.models])
         positions.append(before := now)
         operations.append(moved)
     for day, left in budgets.items():
         milp.at_most(
-            [(same, moved) for span, moved in zip(spans, operations, strict=True) if span.day == day], left
+            [(same, moved) for period, moved in zip(periods, operations, strict=True) if period.day == day],
+            left,
         )
 
     x = milp.solve((np.concatenate(positions), start.ravel()), gap_kw / unit_kw)

@@ -17,7 +17,7 @@ _CONCEDED_SHARE = 4e-3  # so small that no tap eases a conceded node by pushing 
 _PENALTY_PER_PU = 3e3  # times the power base: 0.0001 pu outweighs 30% of it
 _PRICES_OUTWEIGHED = 50  # operations that count as one more power base there
 _UNCONVERGED_PU = 0.05  # a flow that failed ranks behind any that is this near to the limits
-_UNSETTLED_PU = 5e-5  # hunting controls and a laboured flow rank behind any cost, but ahead of a violation
+_UNSETTLED_PU = 5e-5  # hunting controls and a slow flow rank behind any cost, but ahead of a violation
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Merit:
     reserve_pu: Floats | float | None = None  # narrows the limits, by row or all alike
     conceded: Bools | None = None  # by row: limits that cannot be held, and are only eased
     with_margin: bool = True  # whether the limits count at the extremes of load and sun too
-    doubt_pu: float = 0.0  # how far the step may turn out from its trial; it narrows every limit
+    trial_error_pu: float = 0.0  # how far the step may turn out from its trial; it narrows every limit
 
     @property
     def rows(self) -> LimitRows:
@@ -54,7 +54,7 @@ class Merit:
 
     def excess(self, point: OperatingPoint) -> Floats:
         excess = self.rows.worst_excess_pu(point) if self.with_margin else self.rows.excess_pu(point)
-        excess = excess + self.doubt_pu if self.doubt_pu else excess
+        excess = excess + self.trial_error_pu if self.trial_error_pu else excess
         return excess if self.reserve_pu is None else excess + self.reserve_pu
 
     def held(self, excess: Floats) -> Floats:
@@ -84,12 +84,12 @@ class Merit:
         if not point.plausible:
             return np.inf
         failed = not point.converged or (self.with_margin and not all(c.plausible for c in point.extremes))
-        doubt_pu = _UNCONVERGED_PU * failed + _UNSETTLED_PU * (point.laboured or not point.settled)
+        unsound_pu = _UNCONVERGED_PU * failed + _UNSETTLED_PU * (point.laboured or not point.settled)
         # Import counts by itself what a volt-watt curve takes from a customer; the others would spend it.
         counted = not self.scope.objective.counts_dg and len(self.scope.self_curtailing)
         return (
             self.scope.objective.kw(point)
             + (self.scope.withheld_kw(point).sum() if counted else 0.0)
             + self.penalty_kw(self.excess(point))
-            + self._kw_per_pu * doubt_pu
+            + self._kw_per_pu * unsound_pu
         )

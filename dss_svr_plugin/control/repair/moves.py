@@ -1,4 +1,4 @@
-"""The small moves of the switches that are worth weighing as one."""
+"""The small moves of the discrete controls that are worth weighing as one."""
 
 from functools import lru_cache
 from itertools import product
@@ -7,15 +7,15 @@ import numpy as np
 
 from ...grid.arrays import Floats
 
-_NOTABLE_SHARE = 0.3  # of a switch's strongest effect on any limit; a weaker one is cross-coupling
+_NOTABLE_SHARE = 0.3  # of a control's strongest effect on any limit; a weaker one is cross-coupling
 _MOST_MOVES = 300
-_FEW = 3  # switches, of which every joint move is listed, as a delta bank needs
+_FEW = 3  # controls, of which every joint move is listed, as a delta bank needs
 
 
 def small_moves(slopes: Floats) -> Floats:
-    """Rows of at most one position by each switch, given their (limits, switches) slopes.
+    """Rows of at most one position by each control, given their (limits, controls) slopes.
 
-    Switches move together only where one makes up for another, as when a substation's tap falls and the
+    Controls move together only where one makes up for another, as when a substation's tap falls and the
     line regulators rise. Any other joint move is as good when its parts are made one by one.
     """
     notable = np.sign(slopes) * (np.abs(slopes) > _NOTABLE_SHARE * np.abs(slopes).max(axis=0, initial=0))

@@ -11,7 +11,7 @@ import numpy as np
 from ...grid.arrays import Array, Floats
 from .continuous import best_dispatch
 from .controls import Controls
-from .integer import Span
+from .integer import Period
 from .linear_model import LinearModel
 from .moves import small_moves
 
@@ -19,18 +19,18 @@ _MOST_ROUNDS = 400
 _PAST_CAP_KW = 1e15  # the price of an operation that a cap forbids: finite, so that a path can leave it
 
 
-def best_path(spans: Sequence[Span], start: Array, gap_kw: float) -> list[list[Controls]]:
-    """The controls for each span's models. `start` guesses the positions, by span."""
-    first = spans[0].models[0]
+def best_path(periods: Sequence[Period], start: Array, gap_kw: float) -> list[list[Controls]]:
+    """The controls for each period's models. `start` guesses the positions, by period."""
+    first = periods[0].models[0]
     moves = small_moves(first.slopes.positions[first.merit.rows.worst_rows(first.excess)])
     moves = np.vstack([np.zeros(start.shape[1]), moves])
-    values = [[_Value(model, moves) for model in span.models] for span in spans]
+    values = [[_Value(model, moves) for model in period.models] for period in periods]
     path, wear_kw = (
-        [span.allowed.nearest(guess) for span, guess in zip(spans, start, strict=True)],
+        [period.allowed.nearest(guess) for period, guess in zip(periods, start, strict=True)],
         _Wear(moves),
     )
     merits_kw: dict[int, Floats] = {}
-    chosen = [0] * len(spans)
+    chosen = [0] * len(periods)
     for _ in range(_MOST_ROUNDS):
         learnt = False
         for k, centre in enumerate(path):
@@ -41,29 +41,33 @@ def best_path(spans: Sequence[Span], start: Array, gap_kw: float) -> list[list[C
             for k in np.flatnonzero(chosen).tolist():
                 path[k] = path[k] + moves[chosen[k]]
                 merits_kw.pop(k, None)
-        for k, (span, centre) in enumerate(zip(spans, path, strict=True)):
+        for k, (period, centre) in enumerate(zip(periods, path, strict=True)):
             if k not in merits_kw:
-                around_kw = span.weight * np.sum([value.around(centre) for value in values[k]], axis=0)
-                merits_kw[k] = np.where(span.allowed.allows(centre + moves), around_kw, np.inf)
-        chosen = _cheapest(spans, path, merits_kw, wear_kw, gap_kw / len(spans))
+                around_kw = period.weight * np.sum([value.around(centre) for value in values[k]], axis=0)
+                merits_kw[k] = np.where(period.allowed.allows(centre + moves), around_kw, np.inf)
+        chosen = _cheapest(periods, path, merits_kw, wear_kw, gap_kw / len(periods))
         if not any(chosen):
             break
     return [[value.controls(centre) for value in own] for own, centre in zip(values, path, strict=True)]
 
 
 def _cheapest(
-    spans: Sequence[Span], path: list[Array], merits_kw: dict[int, Floats], wear_kw: "_Wear", gap_kw: float
+    periods: Sequence[Period],
+    path: list[Array],
+    merits_kw: dict[int, Floats],
+    wear_kw: "_Wear",
+    gap_kw: float,
 ) -> list[int]:
-    """Each span's move on the best path; none at all unless that gains `gap_kw`."""
-    total_kw, before, sources, staying_kw = np.zeros(1), spans[0].allowed.previous, [], 0.0
-    for k, (span, centre) in enumerate(zip(spans, path, strict=True)):
-        steps_kw = wear_kw.between(span, centre - before)[:, : len(total_kw)]
+    """Each period's move on the best path; none at all unless that gains `gap_kw`."""
+    total_kw, before, sources, staying_kw = np.zeros(1), periods[0].allowed.previous, [], 0.0
+    for k, (period, centre) in enumerate(zip(periods, path, strict=True)):
+        steps_kw = wear_kw.between(period, centre - before)[:, : len(total_kw)]
         reaching_kw = steps_kw + total_kw
         sources.append(reaching_kw.argmin(axis=1))
         total_kw, before = reaching_kw[np.arange(len(reaching_kw)), sources[-1]] + merits_kw[k], centre
         staying_kw += steps_kw[0, 0] + merits_kw[k][0]
     if total_kw.min() > staying_kw - gap_kw:
-        return [0] * len(spans)
+        return [0] * len(periods)
     chosen = [int(total_kw.argmin())]
     for source in reversed(sources[1:]):
         chosen.append(int(source[chosen[-1]]))
@@ -75,18 +79,18 @@ class _Wear:
         self._changes = moves[:, None] - moves
         self._known: dict[tuple[bytes, ...], Floats] = {}
 
-    def between(self, span: Span, along: Array) -> Floats:
-        """(to, from): the price of going between two spans' moves, where their centres are `along` apart."""
+    def between(self, period: Period, along: Array) -> Floats:
+        """(to, from): the price of going between two periods' moves, whose centres are `along` apart."""
         key = (
             along.astype(float).tobytes(),
-            span.allowed.price_kw.tobytes(),
-            np.asarray(span.most_move).tobytes(),
+            period.allowed.price_kw.tobytes(),
+            np.asarray(period.most_move).tobytes(),
         )
         if key not in self._known:
             distance = np.abs(self._changes + along)
-            self._known[key] = distance @ span.allowed.price_kw
-            if np.isfinite(span.most_move).any():
-                self._known[key] += _PAST_CAP_KW * np.maximum(distance - span.most_move, 0).sum(axis=2)
+            self._known[key] = distance @ period.allowed.price_kw
+            if np.isfinite(period.most_move).any():
+                self._known[key] += _PAST_CAP_KW * np.maximum(distance - period.most_move, 0).sum(axis=2)
         return self._known[key]
 
 

@@ -22,12 +22,14 @@ from .trust_region import TrustRegion
 _MOST_TRIALS = 80
 _PATIENCE = 3  # trials that may be worse than the best, as a move's error is corrected from where it lands
 _CLOSING = 0.7  # a miss that is this much smaller than the last one does not count
-_DOUBT_PU = 2e-4  # the model's error after a move of one position
-_DOUBT_SHARE = 1.5e-3  # and its error in the objective, as a share of the power base
+_MODEL_ERROR_PU = 2e-4  # the model's error after a move of one position
+_MODEL_ERROR_SHARE = 1.5e-3  # and its error in the objective, as a share of the power base
 _LEAST_EASING = 0.05  # of an overload: a move that promises to take off less is not tried
 _FEW_GANGS = 3
 _MOST_NEIGHBOURS = {True: 40, False: 8}  # trials, where the search is thorough and where it is not
-_ASTRAY_SHARE = 1e-4  # of its rating: a unit further than this from its allowed output is astray
+_OFF_SETPOINT_SHARE = (
+    1e-4  # of its rating: a unit further than this from its allowed output is off its set-point
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Repair:
         scope = self.merit.scope
         positions, units = scope.positions(point), scope.dispatchable
         if not self.allowed.allows(positions) or (
-            point.converged and not any_dispatch and _astray(units, point)
+            point.converged and not any_dispatch and _off_setpoint(units, point)
         ):
             return np.inf
         return self.merit.of(point) + float(self.allowed.cost_kw(positions))
@@ -77,9 +79,9 @@ class Repair:
 
     def improve(self, start: OperatingPoint) -> OperatingPoint:
         """The best point found from `start`, which must be plausible."""
-        best, tempted = self._descend(self._evened(start))
+        best, may_gain = self._descend(self._evened(start))
         tried: set[bytes] = set()
-        while tempted and (better := self._better_neighbour(best, tried)):
+        while may_gain and (better := self._better_neighbour(best, tried)):
             best = self._descend(better)[0]
         return min(best, start, key=self.merit_kw) if self.merit.sensitivity.pooled else best
 
@@ -110,13 +112,13 @@ class Repair:
         """Follow the linear model in a trust region. Also say whether any tap move looked promising."""
         worthwhile_kw = WORTHWHILE * self.merit.base_kw
         best = current = start
-        best_kw, misses, tempted = self.merit_kw(start), 0, False
+        best_kw, misses, may_gain = self.merit_kw(start), 0, False
         region, missed_by_kw = TrustRegion(), 0.0
         for number in range(_MOST_TRIALS):
             announce(f"repair, trial {number + 1}")
             model = model_at(self.merit, current, region.dg)
             move = best_move(model, self.allowed.around(model.origin.positions, region.positions))
-            tempted |= move.tempted
+            may_gain |= move.may_gain
             if move.hoped_kw > best_kw - worthwhile_kw - self._negligible_kw(best):
                 if current is best or not region.retreat(exhausted=False):
                     break
@@ -141,7 +143,7 @@ class Repair:
                 if not region.retreat(exhausted=True):
                     break
                 current, misses = best, 0
-        return (best if np.isfinite(best_kw) else self.hold(start)), tempted
+        return (best if np.isfinite(best_kw) else self.hold(start)), may_gain
 
     def _overloads(self, point: OperatingPoint) -> bool:
         return bool(self.merit.scope.limits.broken(point, Kind.LOADING))
@@ -165,8 +167,10 @@ class Repair:
         distance = np.abs(positions - model.origin.positions).max(axis=1, initial=0)
         # A bank or two can be searched thoroughly, which gets past the kinks in the load models.
         thorough = gangs <= _FEW_GANGS
-        margin_kw = self.merit.base_kw * (_DOUBT_SHARE * distance if thorough else -WORTHWHILE)
-        promising = np.flatnonzero((worst_pu < _DOUBT_PU * distance**2) & (cost_kw < merit_kw + margin_kw))
+        margin_kw = self.merit.base_kw * (_MODEL_ERROR_SHARE * distance if thorough else -WORTHWHILE)
+        promising = np.flatnonzero(
+            (worst_pu < _MODEL_ERROR_PU * distance**2) & (cost_kw < merit_kw + margin_kw)
+        )
         for k in promising[np.argsort(cost_kw[promising], kind="stable")][: _MOST_NEIGHBOURS[thorough]]:
             if (key := positions[k].tobytes()) not in tried:
                 tried.add(key)
@@ -177,15 +181,15 @@ class Repair:
 
 
 @lru_cache(maxsize=2)
-def _astray(units: Dispatchable, point: OperatingPoint) -> bool:
+def _off_setpoint(units: Dispatchable, point: OperatingPoint) -> bool:
     output_kva = units.output_kva(point)
     off_kva = np.abs(units.nearest_allowed(output_kva, point) - output_kva)
-    return bool((off_kva > _ASTRAY_SHARE * units.rating_kva).any())
+    return bool((off_kva > _OFF_SETPOINT_SHARE * units.rating_kva).any())
 
 
 @cache
 def _neighbours(gangs: int, banks: int) -> Floats:
-    """Moves of one position by up to two switches. A few gangs move up to two each, beside one capacitor."""
+    """Moves of one position by up to two controls. A few gangs move up to two each, beside one capacitor."""
     singles = np.vstack([np.eye(gangs + banks), -np.eye(gangs + banks)])
     if gangs > _FEW_GANGS:
         return np.vstack([singles, *(a + b for a, b in combinations(singles, 2) if (a + b).any())])

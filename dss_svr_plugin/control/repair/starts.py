@@ -51,9 +51,9 @@ class Starts:
     ranges: Sequence[PositionRange]  # tried in turn until the limits hold
     uncapped: PositionRange
     first_reserve_pu: float | None  # at the first step: the room to leave to both limits if it can be
-    eases: bool = True  # whether a violation that cannot be avoided is made as small as it can be
+    eases: bool  # whether a violation that cannot be avoided is made as small as it can be
 
-    def hopeless(self, point: OperatingPoint) -> bool:
+    def out_of_reach(self, point: OperatingPoint) -> bool:
         """Whether it is plain, with no search, that the limits cannot all be held."""
         merit = replace(self.repair.merit, with_margin=False)
         return not merit.holds(point) and beyond_reach(LinearModel(merit, point), self.repair.allowed)
@@ -72,12 +72,12 @@ class Starts:
         x, conceded = least_severe(model, allowed)
         return self.repair.with_merit(conceded=conceded if conceded.any() else None), model.setpoints(x)
 
-    def best(self, start: OperatingPoint, proposed: Setpoints | None, doubtful: bool) -> OperatingPoint:
+    def best(self, start: OperatingPoint, proposed: Setpoints | None, expected: bool) -> OperatingPoint:
         """Hold the margin, or else the limits, or else come as close to them as can be.
 
-        A `doubtful` step is likely to break them, so it asks first which can be held.
+        Where a violation is `expected`, it first asks which limits can be held.
         """
-        found = [] if doubtful else [self._holding(self.repair, start, proposed)]
+        found = [] if expected else [self._holding(self.repair, start, proposed)]
         if found and self.repair.merit.holds(found[0]):
             return found[0]
         nominal, scope = self.repair.with_merit(with_margin=False), self.repair.merit.scope

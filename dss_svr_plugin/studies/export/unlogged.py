@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...activity import announce
 from ...grid.arrays import Floats
 from ...opendss.engine import Engine, names_of
 from ...opendss.naming import word
@@ -27,12 +26,9 @@ def run_again(scenario: Scenario, steps: int) -> Unlogged:
         found = Unlogged({name: np.zeros((steps, 2)) for name in names_of(dss, "Storage")})
         contacts = Contacts(dss)
         were_open = contacts.are_open()
-        for step in range(steps):
-            announce(f"running step {step:,} of {steps:,} again, for its storage and switches")
-            study.step(step)
-            circuit = study.controller.circuit
-            assert circuit.latest is not None
-            for device, drawn_kva in zip(circuit.feeder.devices, circuit.latest.drawn_kva, strict=True):
+        for step, _ in study.steps(range(steps), "finding the storage and switches at"):
+            devices = study.controller.circuit.feeder.devices
+            for device, drawn_kva in zip(devices, study.point.drawn_kva, strict=True):
                 if device.name in found.storage_output:
                     found.storage_output[device.name][step] = -drawn_kva.real, -drawn_kva.imag
             found.commands[step] += contact_commands(dss, contacts.changed_from(were_open))

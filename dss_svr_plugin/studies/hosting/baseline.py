@@ -81,8 +81,7 @@ def survey(study: Study, sun: Floats, options: Options, added_loading_pct: float
     telling: dict[int, tuple[float, int, OperatingPoint]] = {}  # by score: its least, where and at what flow
     first, violating, least_sun = None, 0, _TELLING_SUN * sun.max()
     base_kva, nodes = study.controller.circuit.feeder.base_kva, len(judge.limits.watched)
-    for step in range(len(sun)):
-        record = judge.advance(step)
+    for step, record in judge.steps(range(len(sun))):
         if record is None or not judge.has_voltages():
             return Baseline(judge.breach(step, record is not None))
         point, excess_pu = judge.point, judge.excess_pu()

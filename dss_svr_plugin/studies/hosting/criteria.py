@@ -38,8 +38,8 @@ def measure(shared: Shared, scenario: Scenario, site: Site, kw: float) -> dict[L
     worst: dict[Limit, Reading] = {}
     with shared.open(scenario, site, kw, to_the_end=True) as study:
         judge, scope = Judge(study, shared.baseline.existing), None
-        for step, sun in enumerate(shared.sun):
-            if (record := judge.advance(step)) is None or not judge.point.plausible:
+        for step, record in judge.steps(range(len(shared.sun))):
+            if record is None or not judge.point.plausible:
                 return None
             counter.add(record)
             if set(criteria) == {Limit.TAP_OPERATIONS}:
@@ -47,7 +47,7 @@ def measure(shared: Shared, scenario: Scenario, site: Site, kw: float) -> dict[L
             if (circuit := study.controller.circuit).scope is not scope:
                 scope, trip = circuit.scope, Trip(circuit.dss, circuit.scope.topology, PLANT)
             trip.follow_flow()
-            if not sun:
+            if not shared.sun[step]:
                 continue
             if (flows := trip.before_and_after()) is None:
                 return None

@@ -1,6 +1,6 @@
 """Whether a step holds the limits, given what the feeder did at that step with no new PV."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -60,21 +60,19 @@ class Judge:
 
     @property
     def point(self) -> OperatingPoint:
-        point = self._study.controller.circuit.latest
-        assert point is not None
-        return point
+        return self._study.point
 
-    def advance(self, step: int) -> StepRecord | None:
-        """None where protection has left nothing to solve."""
+    def steps(self, numbers: Iterable[int]) -> Iterator[tuple[int, StepRecord | None]]:
+        """The study's steps. The last has no record where protection has left nothing to solve."""
         try:
-            record = self._study.step(step)
+            for step, record in self._study.steps(numbers):
+                if (scope := self._study.controller.circuit.scope) is not self._scope:
+                    self._adopt(scope)
+                yield step, record
         except InputError:
-            if self.opened():
-                return None
-            raise
-        if (scope := self._study.controller.circuit.scope) is not self._scope:
-            self._adopt(scope)
-        return record
+            if not self.opened():
+                raise
+            yield self._study.engines.step.number, None
 
     def opened(self) -> list[str]:
         """The fuses that have blown since the start, and the reclosers and relays that have opened."""
@@ -88,7 +86,7 @@ class Judge:
         return all(case.plausible for case in (self.point, *self.point.extremes))
 
     def breach(self, step: int, solved: bool = True) -> Breach | None:
-        """Call it after `advance`, with whether that gave a record."""
+        """Call it after a step, with whether that gave a record."""
         existing = self._existing
         for device in self.opened():
             if not solved or step < existing.opened.get(device, step + 1):

@@ -30,7 +30,7 @@ class Screen:
         self._shared, self._scenario, self._site = shared, scenario, site
         self._scheduled, self._stack = scenario.control.optimises, ExitStack()
         self._opened: tuple[Study, Judge] | None = None
-        self._stretches = [range(step, step + 1) for step in shared.baseline.critical]
+        self._periods = [range(step, step + 1) for step in shared.baseline.critical]
         self._known: dict[float, Breach | None] = {}
 
     def __enter__(self) -> Self:
@@ -50,20 +50,20 @@ class Screen:
         sunny = np.flatnonzero(self._shared.sun)
         for step in (breach.step for breach in reversed(breaches) if breach.step is not None):
             near = [] if self._scheduled else sunny[np.abs(sunny - step) <= _RUN_UP_STEPS].tolist()
-            stretch = range(min([step, *near]), max([step, *near]) + 1)
-            self._stretches = [stretch, *(each for each in self._stretches if each[-1] not in stretch)]
+            period = range(min([step, *near]), max([step, *near]) + 1)
+            self._periods = [period, *(each for each in self._periods if each[-1] not in period)]
         self._known.clear()
 
     def _first_breach(self, kw: float) -> Breach | None:
-        """Its stretch is tried first from then on, so that excesses can be compared."""
+        """Its period is tried first from then on, so that excesses can be compared."""
         study, judge = self.sized(kw)
-        for stretch in self._stretches:
+        for period in self._periods:
             if not self._scheduled:
                 # A RegControl stops at the edge of its band, so it matters from which side it comes.
-                study.controller.circuit.place_taps(self._shared.baseline.taps[max(stretch.start - 1, 0)])
-            for step in stretch:
-                if breach := judge.breach(step, judge.advance(step) is not None):
-                    self._stretches.sort(key=lambda each: each is not stretch)
+                study.controller.circuit.place_taps(self._shared.baseline.taps[max(period.start - 1, 0)])
+            for step, record in judge.steps(period):
+                if breach := judge.breach(step, record is not None):
+                    self._periods.sort(key=lambda each: each is not period)
                     if breach.is_final:
                         self.__exit__()
                     return breach
@@ -92,8 +92,7 @@ def scheduled_edge_kw(shared: Shared, scenario: Scenario, site: Site, estimate_k
     with Screen(shared, variants.for_sizing(scenario), site) as screen:
         for _ in range(_MOST_SIZINGS):
             judge, edge_kw, kva = screen.sized(kw)[1], math.inf, 0.0
-            for step in shared.baseline.critical:
-                record = judge.advance(step)
+            for step, record in judge.steps(shared.baseline.critical):
                 if judge.breach(step, record is not None) or record is None:
                     return None
                 plant = record.names.dg.index(PLANT)

@@ -1,8 +1,7 @@
 """One check of one plant: step through a scenario, and note where a limit breaks."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from ...grid.arrays import Floats
@@ -31,14 +30,13 @@ class Shared:
     def planted(self, scenario: Scenario, site: Site, kw: float) -> Scenario:
         return variants.with_plant(scenario, site.plant(kw, self.options.volt_var))
 
-    @contextmanager
-    def open(self, scenario: Scenario, site: Site, kw: float, *, to_the_end: bool = False) -> Iterator[Study]:
+    def open(
+        self, scenario: Scenario, site: Site, kw: float, *, to_the_end: bool = False
+    ) -> AbstractContextManager[Study]:
         """A fresh circuit, which steps as a run does: up to the first violation, or else `to_the_end`."""
-        planted = self.planted(scenario, site, kw)
-        with open_study(planted, with_opf=variants.needs_opf(scenario), profiles=self.profiles) as study:
-            if not (to_the_end or self.baseline.breach or variants.needs_opf(scenario)):
-                study.controller.give_up_early()
-            yield study
+        planted, with_opf = self.planted(scenario, site, kw), variants.needs_opf(scenario)
+        eases = bool(to_the_end or self.baseline.breach or with_opf)
+        return open_study(planted, with_opf=with_opf, eases=eases, profiles=self.profiles)
 
 
 def confirm(
@@ -52,8 +50,7 @@ def confirm(
     deepest = (0.0, 0)
     with shared.open(scenario, site, kw) as study:
         judge = Judge(study, shared.baseline.existing)
-        for step in range(len(shared.sun)):
-            record = judge.advance(step)
+        for step, record in judge.steps(range(len(shared.sun))):
             if breach := judge.breach(step, record is not None):
                 breaches.append(breach)
                 if len(breaches) >= most_breaches or breach.is_final:

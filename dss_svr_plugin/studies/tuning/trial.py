@@ -106,19 +106,15 @@ def _run_steps(study: Study, relays: Relays, groups: "_Groups", unfinished: Path
         study.resume(checkpoint, first)
     kept = first, checkpoint  # one assignment, which Ctrl-C cannot split
     try:
-        for step in range(first, steps):
-            record = study.step(step)
+        for step, record in study.steps(range(first, steps), "running"):
             figures, held = [getattr(record, name) for name in FIGURES], int(record.status in HELD)
-            point = study.controller.circuit.latest
-            assert point is not None
-            reading = _reading(study, relays, groups, point, point.plausible).astype(np.float32)
+            reading = _reading(study, relays, groups, study.point, study.point.plausible).astype(np.float32)
             row = figures, held, record.tap, record.steps_closed, reading
             columns = columns or [np.zeros((steps, *cell.shape), cell.dtype) for cell in map(np.asarray, row)]
             for column, cell in zip(columns, row, strict=True):
                 column[step] = cell
             if step % _CHECKPOINT_STEPS == 0:
                 kept = step + 1, study.controller.checkpoint()
-                announce(f"step {step:,} of {steps:,}")
     except KeyboardInterrupt:
         if kept[0]:
             save_arrays(

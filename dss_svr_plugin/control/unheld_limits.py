@@ -27,7 +27,7 @@ _WORDS = {
 }
 
 
-class Hopeless:
+class UnheldLimits:
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
         self._named: Array = np.zeros(0, dtype=str)
