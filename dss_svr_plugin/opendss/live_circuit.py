@@ -17,7 +17,7 @@ from .extremes import Extremes
 from .handover import Handover
 from .own_controls import OwnControls, own_controls
 from .readback import Readback
-from .solving import MAX_CONTROL_ROUNDS, MAX_ITERATIONS, Outcome, solve, solve_without_controls
+from .solving import MAX_CONTROL_ROUNDS, MAX_ITERATIONS, STATIC, Outcome, solve, solve_without_controls
 from .storage import Stores
 from .switchgear import Contacts, set_steps_closed, set_winding_taps, steps_closed, winding_taps
 
@@ -219,6 +219,8 @@ class LiveCircuit:
         """Where the controls hunt, the capacitors are held in the trial's state."""
         if outcome.settled or not self.own.capacitors:
             return outcome
+        if self._FOR_MODELS and self._dss.Solution.ControlMode() == STATIC:
+            self.own.disarm(self._dss)  # no trial of the next step would foresee what the hunt left queued
         set_steps_closed(self._dss, self.feeder, self._trial_steps, self._moving)
         return solve_without_controls(self._dss, self.balance)._replace(settled=False)
 

@@ -46,6 +46,21 @@ class OwnControls:
         remembering = self.reversible or self.inverters or self.dispatchers or self.machines
         return bool(timed or resting or counting or remembering)
 
+    def disarm(self, dss: Engine) -> None:
+        """Drop what the RegControls and CapControls have queued, and when each capacitor last opened."""
+        for name in self.regulators:
+            dss.RegControls.Name(name.partition(".")[2])
+            dss.RegControls.Reset()
+        for name, capacitor in self.capacitors.items():
+            dss.Capacitors.Name(capacitor)
+            was_open = dss.CktElement.IsOpen(1, 0)
+            dss.CapControls.Name(name.partition(".")[2])
+            dss.CapControls.Reset()  # which also puts the terminal as the feeder defined it
+            dss.Capacitors.Name(capacitor)
+            (dss.CktElement.Open if was_open else dss.CktElement.Close)(1, 0)
+        # A CapControl stays armed, and so deaf, until its action has run. Once reset, that moves nothing.
+        dss.CtrlQueue.DoAllQueue()
+
 
 def own_controls(dss: Engine, scope: ControlScope) -> OwnControls:
     feeder = scope.topology.feeder

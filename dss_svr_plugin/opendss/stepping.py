@@ -148,16 +148,16 @@ class TwinCircuit(LiveCircuit):
         self._read_switchgear()
 
     def _prepare(self) -> None:
-        self._twin.disarm()
+        self.own.disarm(self._dss)
         super()._reset(self.present_taps(), self._start_steps)
         self._twin.follow()
-        self._twin.disarm()
+        self.own.disarm(self._dss)
         self._taps_pu = set_winding_taps(self._dss, self.feeder, self._taps_pu)
 
     def _reset(self, taps: Ints, steps: Ints) -> None:
-        switched = self.own.capacitors and self._dss.Solution.ControlIterations() > 1
+        switched = self.own.capacitors and self._dss.Solution.ControlIterations() != 1
         if switched or self._dss.CtrlQueue.QueueSize():
-            self._twin.disarm()
+            self.own.disarm(self._dss)
         super()._reset(taps, steps)
 
     def _solve(self) -> Outcome:

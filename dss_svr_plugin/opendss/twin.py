@@ -98,21 +98,6 @@ class Twin:
             self._solve_with_dispatchers()
         self._storage = self._stores.state()
 
-    def disarm(self) -> None:
-        """Drop what the last trial has queued, and when each capacitor last opened."""
-        dss = self.dss
-        dss.CtrlQueue.ClearQueue()
-        for name in self._own.regulators:
-            dss.RegControls.Name(name.partition(".")[2])
-            dss.RegControls.Reset()
-        for name, capacitor in self._own.capacitors.items():
-            dss.Capacitors.Name(capacitor)
-            was_open = dss.CktElement.IsOpen(1, 0)
-            dss.CapControls.Name(name.partition(".")[2])
-            dss.CapControls.Reset()  # which also puts the terminal as the feeder defined it
-            dss.Capacitors.Name(capacitor)
-            (dss.CktElement.Open if was_open else dss.CktElement.Close)(1, 0)
-
     def _solve_with_dispatchers(self) -> None:
         now = clock_seconds(self.dss)
         for name in self._own.dispatchers:
