@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from dss_svr_plugin.errors import InputError
-from dss_svr_plugin.profiles import cells, load_profiles, wide
+from dss_svr_plugin.profiles import load_profiles
+from dss_svr_plugin.profiles.formats import opening, wide
 from dss_svr_plugin.scenario import Scenario
 
 NAMES = [f"{600 + k}" for k in range(20)]
@@ -67,7 +68,7 @@ def test_streaming_changes_nothing(tmp_path, monkeypatch, name):
     assert isinstance(as_text, str) == (name == "columns reordered")
     monkeypatch.setattr(wide, "_LEAST_BYTES", 0)
     monkeypatch.setattr(wide, "_BLOCK_BYTES", 8000)
-    assert len(cells.read_sheets(path, None)[0].numbers) == 13
+    assert len(opening.read_sheets(path, None)[0].numbers) == 13
     assert outcome(path) == as_text
 
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dss_svr_plugin.profiles.align import Series, align
-from dss_svr_plugin.profiles.clock import Clock
-from dss_svr_plugin.profiles.sources import Pick, Source
-from dss_svr_plugin.scenario import Measurement
+from ..scenario import Measurement
+from .series.align import align
+from .series.selection import Selection, Selector
+from .series.time_series import SeriesWarnings, TimeSeries
+from .series.timed_table import TimedTable
+from .timestamps.clock import Clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,16 +22,16 @@ class Measured:
     filled: NDArray[np.bool_]  # the steps that lie mostly in a short gap, and so were not read
 
 
-def pick_measurement(measurement: Measurement, source: Source) -> Pick:
+def select_measurement(measurement: Measurement, source: TimedTable) -> Selection:
     """A file may name the place, in a heading or in a column, as it names a profile's elements."""
     place = measurement.at.lower()
-    return source.pick(
-        measurement, measurement.column, "column", [f"bus.{place}" if measurement.is_voltage else place]
-    )[0]
+    return Selector(source, measurement, [f"bus.{place}" if measurement.is_voltage else place]).select()[0]
 
 
-def measure(measurement: Measurement, pick: Pick, series: Series, clock: Clock) -> tuple[Measured, list[str]]:
+def measure(
+    measurement: Measurement, heading: str, series: TimeSeries, clock: Clock, log: SeriesWarnings
+) -> Measured:
     aligned = align(series, clock, measurement, keep_gaps=True)
-    name = measurement.column if isinstance(measurement.column, str) else pick.column.name or measurement.at
-    values = aligned.values * measurement.scale
-    return Measured(measurement, name, series.file, values, aligned.filled), aligned.remarks
+    log.add(series, aligned.remarks)
+    name = measurement.column if isinstance(measurement.column, str) else heading or measurement.at
+    return Measured(measurement, name, series.file, aligned.values * measurement.scale, aligned.filled)

@@ -4,29 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dss_svr_plugin.errors import some
-from dss_svr_plugin.profiles.align import Series
-from dss_svr_plugin.profiles.clock import Clock
-from dss_svr_plugin.profiles.dates import HOUR_NS, to_span
-from dss_svr_plugin.profiles.intervals import show
-from dss_svr_plugin.profiles.numbers import ALL_STEPS
-from dss_svr_plugin.profiles.sources import Pick, Source
-from dss_svr_plugin.scenario import Measurement, Profile, Recording
-from dss_svr_plugin.settings import format_duration
+from ..errors import some
+from ..scenario import Measurement, Profile
+from ..settings import format_duration
+from .cells.dates import HOUR_NS, to_span
+from .cells.numbers import ALL_STEPS
+from .series.selection import Selection
+from .series.time_series import TimeSeries
+from .timestamps.clock import Clock
+from .timestamps.intervals import show
 
 _SHOWN_VALUES = 4
 
 
-def note(profile: Recording, source: Source, picks: Sequence[Pick], series: Series, clock: Clock) -> str:
-    """`series` is that of the first pick."""
-    intervals, layout = series.intervals, source.table.sheet.layout
-    file = profile.file.name + (f" ({layout.name})" if layout.name else "")
-    file += f', sheet "{source.table.sheet.name}"' if source.table.sheet.name else ""
-    what = (
-        f"column {series.title}"
-        if len(picks) == 1
-        else f"{len(picks)} series, one per element, the first {series.title}"
-    )
+def note(selections: Sequence[Selection], series: TimeSeries, clock: Clock) -> str:
+    """`series` is that of the first selection."""
+    intervals, profile, sheet = series.intervals, selections[0].profile, selections[0].source.table.sheet
+    file = profile.file.name + (f" ({sheet.download.name})" if sheet.download.name else "")
+    file += f', sheet "{sheet.name}"' if sheet.name else ""
+    several = f"{len(selections)} series, one per element, the first"
+    what = f"{several if len(selections) > 1 else 'column'} {series.title}"
     what += "".join(f' where "{name}" is {wanted}' for name, wanted in (profile.where or {}).items())
     spacing = f"of {format_duration(to_span(intervals.step_ns))}" if intervals.regular else "at uneven times"
     timing = [
@@ -47,7 +44,7 @@ def note(profile: Recording, source: Source, picks: Sequence[Pick], series: Seri
         target = f"at {profile.at}" + (f", phase {profile.phase}" if profile.phase else "")
         target += ", allocating" if profile.allocate else ", compared"
     else:
-        target = f"for {some((element for pick in picks for element in pick.elements), 3)}"
+        target = f"for {some((element for each in selections for element in each.elements), 3)}"
     first = max(int(np.searchsorted(intervals.starts_ns, clock.edges_ns[0], side="right")) - 1, 0)
     values = ", ".join(map(_shown, series.values[first : first + _SHOWN_VALUES]))
     span = f"from {show(intervals.starts_ns[0], clock.zone)} to {show(intervals.end_ns, clock.zone)}"
