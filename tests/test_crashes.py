@@ -66,7 +66,7 @@ def test_a_batch_names_the_line_and_goes_on(tmp_path):
 
 
 def test_a_tuning_finishes_and_keeps_its_other_jobs(tmp_path):
-    folder = TuneFolder(tmp_path, {})
+    folder = TuneFolder(tmp_path)
     jobs = {str(what): Job(pool_jobs.Count, pool_jobs.count, (what,)) for what in ("crash", 3)}
     with Pool(workers=1) as pool, pytest.raises(ChildProcessError, match=r"^crash: .*exit status 7"):
         Jobs(pool, folder).run(jobs)

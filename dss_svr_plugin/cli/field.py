@@ -90,6 +90,9 @@ def export(
     step: Annotated[
         int | None, typer.Option(metavar="N", help="End the script at this step, counted from 0.")
     ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Also replace files no export wrote.")
+    ] = False,
 ) -> None:
     """Write a run as a script for plain OpenDSS, and a switching list."""
     with terminal.guarded():
@@ -97,7 +100,7 @@ def export(
 
         with terminal.progress_bar("runs") as progress:
             progress(0, 1)
-            made = exporting.export(run, out, step=step)
+            made = exporting.export(run, out, step=step, overwrite=overwrite)
         terminal.show_text(
             f"Wrote {out / made.script.name}, which ends solved at step {made.step:,}. "
             f"Its voltages are within {made.mismatch_pu:.6f} pu of the run's.\n"

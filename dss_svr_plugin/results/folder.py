@@ -5,13 +5,9 @@ atomic act, so the `steps` part is renamed into place last and commits the other
 checkpoint that reaches past the last `steps` part does not count.
 """
 
-import json
-import os
 import re
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,16 +15,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import InputError
+from .files import STAGED_SUFFIX, remove
+from .study_folder import StudyFolder
 from .tables import TABLES, with_new_columns
-
-FORMAT_VERSION = 1
 
 _PART_NAME = re.compile(r"part-(\d{9})-(\d{9})\.parquet")
 _CHECKPOINT_NAME = re.compile(r"\.checkpoint-\d{9}\.npz")
-# Parquet readers skip names that start with a dot, so they never meet half a file.
-_STAGED_SUFFIX = ".dss-svr-tmp"
-# Windows refuses to delete or replace a file while a reader or a virus scanner has it open.
-_RETRY_WAITS_SECONDS = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0)
 
 
 class Part(NamedTuple):
@@ -37,12 +29,12 @@ class Part(NamedTuple):
     path: Path
 
 
-class RunFolder:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.metadata_path = path / "run.json"
-        self.feeder_path = path / "run.feeder.json"
-        self.lock_path = path / ".dss-svr.lock"
+class RunFolder(StudyFolder):
+    command, metadata_name, required_keys = "run", "run.json", ("complete",)
+
+    @property
+    def feeder_path(self) -> Path:
+        return self.path / "run.feeder.json"
 
     def table_path(self, table: str) -> Path:
         return self.path / f"{table}.parquet"
@@ -74,7 +66,7 @@ class RunFolder:
                 if part.stop > finished:
                     remove(part.path)
         for directory in (self.path, *map(self.table_path, TABLES)):
-            for path in directory.glob(f".*{_STAGED_SUFFIX}"):
+            for path in directory.glob(f".*{STAGED_SUFFIX}"):
                 remove(path)
         self.remove_checkpoints(keep=finished)
 
@@ -100,27 +92,6 @@ class RunFolder:
                 foreign.append(self.metadata_path)
         return foreign
 
-    def read_metadata(self) -> dict[str, Any]:
-        try:
-            metadata: dict[str, Any] = json.loads(self.metadata_path.read_bytes())
-            version = int(metadata["format_version"])
-        except (FileNotFoundError, NotADirectoryError):
-            cause = "has no run.json" if self.path.is_dir() else "is not a folder"
-            raise InputError(f"{self.path} {cause}; name the --out folder of a run") from None
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{self.metadata_path} is damaged, or was not written by dss-svr") from None
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{self.path} is in format version {version}, and this dss-svr-plugin reads up to"
-                f" {FORMAT_VERSION}; upgrade dss-svr-plugin"
-            )
-        if not {"scenario", "inputs", "planned_steps", "step_seconds", "complete"} <= metadata.keys():
-            raise InputError(f"{self.metadata_path} is damaged, or was not written by dss-svr")
-        return metadata
-
-    def write_metadata(self, metadata: Mapping[str, Any]) -> None:
-        publish({self.metadata_path: (json.dumps(metadata, indent=2) + "\n").encode()})
-
 
 def read_part(table: str, part: Part, columns: Sequence[str] | None = None) -> Any:
     """A part as an Arrow table. A column that its release did not write is null."""
@@ -140,35 +111,3 @@ def _opened(part: Part) -> Iterator[Any]:
             yield file
     except (OSError, pa.ArrowInvalid) as error:
         raise InputError(f"{part.path} is damaged: {error}") from None
-
-
-def publish(files: Mapping[Path, bytes]) -> None:
-    """Write every file under a hidden name, then rename them in order: a full disk changes nothing."""
-    staged = {path: path.with_name(f".{path.name}{_STAGED_SUFFIX}") for path in files}
-    try:
-        for path, content in files.items():
-            with staged[path].open("wb") as stream:
-                stream.write(content)
-                stream.flush()
-                os.fsync(stream.fileno())
-        for path in files:
-            _retrying(partial(staged[path].replace, path))
-    except BaseException:
-        for path in staged.values():
-            with suppress(OSError):  # the first failure is the one to report
-                remove(path)
-        raise
-
-
-def remove(path: Path) -> None:
-    """Delete a file if it exists, waiting for whoever has it open."""
-    _retrying(partial(path.unlink, missing_ok=True))
-
-
-def _retrying(action: Callable[[], object]) -> None:
-    for wait_seconds in _RETRY_WAITS_SECONDS:
-        with suppress(PermissionError):
-            action()
-            return
-        time.sleep(wait_seconds)
-    action()

@@ -11,7 +11,7 @@ from typing import Any
 from markupsafe import Markup, escape
 
 from ..errors import InputError
-from .folder import publish
+from .files import publish
 from .volts import Dual, VoltageUnit
 
 # The `data` and `layout` that plotly.js takes. With `per_unit` ("y" or "color"), that axis is a voltage.

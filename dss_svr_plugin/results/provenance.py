@@ -1,4 +1,4 @@
-"""What `run.json` says about a run's inputs, and whether two runs had the same ones."""
+"""What a folder's metadata says about a study's inputs, and whether two studies had the same ones."""
 
 import hashlib
 import platform
@@ -13,8 +13,10 @@ import pandas as pd
 
 from ..errors import InputError
 from ..scenario import with_defaults
-from .folder import FORMAT_VERSION
 
+FORMAT_VERSION = 1
+
+_SPAN_KEYS = ("start", "step_seconds", "planned_steps")
 _LIBRARIES = (
     *("dss-svr-plugin", "opendssdirect.py", "dss-python", "dss-python-backend"),
     *("clarabel", "scs", "mosek", "highspy", "daqp", "cmaes", "casadi"),
@@ -35,21 +37,30 @@ def describe(
         "planned_steps": len(times),
         "warnings": [],
         "scenario": scenario,
-        "inputs": {str(path.resolve()): _sha256(path) for path in inputs},
+        "inputs": hashes(inputs),
         "versions": _versions(),
     }
 
 
-def changes(
-    old: Mapping[str, Any], new: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
-) -> list[str]:
+def hashes(files: Iterable[Path]) -> dict[str, str]:
+    """Give each file's SHA-256, by its absolute path."""
+    return {str(path.resolve()): _sha256(path) for path in files}
+
+
+def is_whole(metadata: Mapping[str, Any], more_keys: Iterable[str]) -> bool:
+    """Whether stored metadata has all that is read from it."""
+    tables = all(isinstance(metadata.get(key), dict) for key in ("scenario", "inputs"))
+    return tables and {*_SPAN_KEYS, *more_keys} <= metadata.keys()
+
+
+def changes(old: Mapping[str, Any], new: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]:
     """What differs between two runs' inputs, one phrase each. Where the files lie does not count.
 
     A key that an earlier release did not store counts as its default. `defaults` gives those of the
     sections that a study stores beside the scenario's own, as {"hosting": {"allow_existing": False}}.
     """
     before, after = (
-        dict(_leaves(defaults or {})) | dict(_leaves(with_defaults(run["scenario"]))) for run in (old, new)
+        dict(_leaves(defaults)) | dict(_leaves(with_defaults(run["scenario"]))) for run in (old, new)
     )
     found = [
         f"{key} (was {before.get(key, 'not set')}, now {after.get(key, 'not set')})"
@@ -57,7 +68,7 @@ def changes(
         if _portable(before.get(key), old["inputs"]) != _portable(after.get(key), new["inputs"])
     ]
     found += [f"the file {name}" for name in _changed_files(old["inputs"], new["inputs"])]
-    if not found and any(old[key] != new[key] for key in ("start", "step_seconds", "planned_steps")):
+    if not found and any(old[key] != new[key] for key in _SPAN_KEYS):
         found.append("the time span")
     return found
 

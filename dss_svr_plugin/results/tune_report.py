@@ -1,6 +1,5 @@
 """What a tune folder says: in tables for the terminal, and on a page."""
 
-import json
 from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
@@ -8,13 +7,11 @@ from typing import Any
 
 from ..errors import InputError
 from ..settings import format_duration
+from ..studies.tuning.folder import TuneFolder
 from .figures import colour
-from .folder import FORMAT_VERSION
 from .headlines import ABSENT, Rows, number
 from .page import Figure, Page, notice, paragraph, table, tiles
 from .volts import VoltageUnit, voltage, voltage_label
-
-METADATA = "tune.json"
 
 _RUNS = {"shipped": "Shipped", "tuned": "Tuned", "schedule": "Schedule"}
 _COUNTS = {
@@ -33,26 +30,9 @@ _SHOWN_IF_ANY = ("otherwise_failing_steps", "capacitor_operations")
 _DAY = timedelta(days=1)
 
 
-def read_tuning(folder: Path) -> dict[str, Any]:
-    path = folder / METADATA
-    try:
-        record: dict[str, Any] = json.loads(path.read_bytes())
-        newer = record["format_version"] > FORMAT_VERSION
-        whole = {"scenario", "inputs", "complete", "start", "step_seconds", "planned_steps"} <= record.keys()
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{folder} has no {METADATA}; name the --out folder of dss-svr tune") from None
-    except (ValueError, KeyError, TypeError):
-        newer = whole = False
-    if newer:
-        raise InputError(f"{folder} is in a newer format than this dss-svr-plugin reads; upgrade it")
-    if not whole:
-        raise InputError(f"{path} is damaged, or was not written by dss-svr")
-    return record
-
-
 class TuneReport:
     def __init__(self, folder: Path) -> None:
-        self._folder, self._record = folder, read_tuning(folder)
+        self._folder, self._record = folder, TuneFolder(folder).read_metadata()
         if "result" not in self._record:
             raise InputError(f"{folder} has no result yet; run the same dss-svr tune command to go on")
         self._result = self._record["result"]

@@ -1,27 +1,25 @@
 """Streams a run's steps into its folder, so that a run stopped in any way can be read and resumed."""
 
 import errno
-import io
 import json
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
 from time import monotonic
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
-from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
 from ..errors import InputError, some
 from ..record import StepRecord
 from . import provenance, tables
-from .folder import RunFolder, publish, read_part, remove, stored_columns
+from .files import encode_arrays, publish, read_arrays, remove
+from .folder import RunFolder, read_part, stored_columns
+from .study_folder import WriteError
 from .tables import TABLES
 
 Checkpoint = Mapping[str, NDArray[Any]]
@@ -32,10 +30,6 @@ _PART_STEPS = 4096  # and on a small one
 _PART_SECONDS = 2.0
 # A long run writes less often: a kill costs this share of the work, and a day makes some 250 parts.
 _PART_SHARE_OF_ELAPSED = 0.03
-
-
-class WriteError(OSError):
-    """The run folder took no more data. The steps written so far are whole."""
 
 
 @dataclass
@@ -76,7 +70,6 @@ class RunWriter:
         self._metadata = provenance.describe(scenario, inputs, times, step)
         self._times = pa.array(times.as_unit("us"))
         self._schemas = {table: tables.schema(table, self._times.type) for table in TABLES}
-        self._lock = FileLock(self._folder.lock_path, timeout=0)
         self._pending = _Pending(0, {})
         self._started = monotonic()
         self._due = self._started + _PART_SECONDS
@@ -86,24 +79,17 @@ class RunWriter:
         return self._pending.first + self._pending.latest[0]
 
     def __enter__(self) -> Self:
-        self._take_folder()
-        try:
+        with ExitStack() as held:
+            held.enter_context(self._folder.locked())
             with self._explaining_failure():
                 self._open()
-        except BaseException:
-            self._lock.release()
-            raise
+            self._lock = held.pop_all()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        try:
-            if kind is None:
-                self._flush()
-            else:
-                with suppress(WriteError):  # the first failure is the one to report
-                    self._flush()
-        finally:
-            self._lock.release()
+        # The first failure is the one to report.
+        with self._lock, suppress(*([WriteError] if kind else [])):
+            self._flush()
 
     def append(self, record: StepRecord, checkpoint: LazyCheckpoint = None) -> None:
         """Log the next step. `checkpoint` is kept by reference, so its arrays must never change.
@@ -131,7 +117,7 @@ class RunWriter:
         if known != self._metadata["warnings"] and not self._metadata["complete"]:
             self._metadata["warnings"] = known
             with self._explaining_failure():
-                self._folder.write_metadata(self._metadata)
+                self._folder.write({}, self._metadata)
 
     def finish(self) -> None:
         """Mark the run complete, once every planned step has been appended."""
@@ -141,21 +127,8 @@ class RunWriter:
         if not self._metadata["complete"]:
             self._metadata["complete"] = True
             with self._explaining_failure():
-                self._folder.write_metadata(self._metadata)
+                self._folder.write({}, self._metadata)
                 self._folder.remove_checkpoints()
-
-    def _take_folder(self) -> None:
-        path = self._folder.path
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
-        except Timeout:
-            raise InputError(f"another process is writing {path}; wait, or choose another --out") from None
-        except (FileExistsError, NotADirectoryError):
-            raise InputError(f"{path} is a file or lies under one; --out takes a folder") from None
-        except OSError as error:
-            kind = WriteError if error.errno == errno.ENOSPC else InputError
-            raise kind(f"cannot write to {path}: {error.strerror}; choose another --out") from None
 
     def _open(self) -> None:
         folder = self._folder
@@ -179,29 +152,24 @@ class RunWriter:
         folder = self._folder
         folder.trim(0)
         remove(folder.feeder_path)
-        files = {}
-        for table, schema in self._schemas.items():
-            folder.table_path(table).mkdir(exist_ok=True)
-            files[folder.part_path(table, 0, 0)] = tables.encode(schema.empty_table())
-        publish(files)
-        folder.write_metadata(self._metadata)
+        for table in TABLES:
+            self._write_empty_part(table)
+        folder.write({}, self._metadata)
+
+    def _write_empty_part(self, table: str) -> None:
+        self._folder.table_path(table).mkdir(exist_ok=True)
+        publish({self._folder.part_path(table, 0, 0): tables.encode(self._schemas[table].empty_table())})
 
     def _continue(self) -> None:
         folder = self._folder
         stored = folder.read_metadata()
-        if changed := provenance.changes(stored, self._metadata):
-            raise InputError(
-                f"the run in {folder.path} was made from other inputs. Changed: {some(changed)}."
-                " Undo that, start afresh with --overwrite, or choose another --out"
-            )
+        folder.require_same_inputs(stored, self._metadata)
         finished = folder.finished_steps()
         if finished == 0:
             self._start()
             return
-        if finished < len(self._times):
-            self.checkpoint = self._read_checkpoint(finished)
-            stored["complete"] = False
-        elif not stored["complete"]:
+        stored["complete"] = stored["complete"] and finished >= len(self._times)
+        if not stored["complete"]:
             self.checkpoint = self._read_checkpoint(finished)
         folder.trim(finished)
         if not stored["complete"]:
@@ -215,21 +183,18 @@ class RunWriter:
         for table, schema in self._schemas.items():
             parts = folder.parts(table)
             if not parts:
-                folder.table_path(table).mkdir(exist_ok=True)
-                publish({folder.part_path(table, 0, 0): tables.encode(schema.empty_table())})
+                self._write_empty_part(table)
             elif set(schema.names) - set(stored_columns(parts[0])):
                 for part in reversed(parts):  # the first goes last, so that a resume ends a broken update
                     publish({part.path: tables.encode(read_part(table, part))})
 
     def _read_checkpoint(self, finished: int) -> dict[str, NDArray[Any]] | None:
         path = self._folder.checkpoint_path(finished)
-        try:
-            with np.load(path, allow_pickle=False) as archive:
-                return dict(archive) or None
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        if (checkpoint := read_arrays(path)) is None:
             raise InputError(
                 f"{path} is missing or damaged, so the run cannot be resumed; start again with --overwrite"
-            ) from None
+            )
+        return checkpoint or None
 
     def _positions_at(self, step: int) -> dict[str, int]:
         for part in self._folder.parts("taps"):
@@ -249,7 +214,7 @@ class RunWriter:
             range(pending.first, stop), self._times, pending.positions, self._schemas
         )
         state = checkpoint() if callable(checkpoint) else checkpoint
-        files = {folder.checkpoint_path(stop): _encode_checkpoint(state or {})}
+        files = {folder.checkpoint_path(stop): encode_arrays(state or {})}
         for table in reversed(TABLES):  # `steps` goes last and commits the rest
             if built[table].num_rows:
                 files[folder.part_path(table, pending.first, stop)] = tables.encode(built[table])
@@ -270,13 +235,3 @@ class RunWriter:
                 f"cannot write to {self._folder.path}: {error.strerror or error}. The finished steps are"
                 f" kept; {remedy} and run again with --resume"
             ) from error
-
-
-def _encode_checkpoint(checkpoint: Checkpoint) -> bytes:
-    # Not np.savez, which pickles object arrays unasked and reserves some names for its own arguments.
-    stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w") as archive:
-        for name, array in checkpoint.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-    return stream.getvalue()

@@ -1,24 +1,27 @@
 """`export`, from top to bottom: read the run, write the scripts, replay them, publish."""
 
 import os
+import re
 import tempfile
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, StudyWarning, some, warn
+from ...errors import InputError, StudyWarning, warn
 from ...grid.arrays import Floats
 from ...opendss.conditions import read_conditions
 from ...opendss.engine import names_of, open_feeder
 from ...opendss.switchgear import Contacts
-from ...results.folder import publish, remove
+from ...results import provenance
+from ...results.files import remove
 from ...results.reader import Results
 from ...results.sheet import sheet
+from ...results.study_folder import StudyFolder
 from ...scenario import Scenario
 from ..study import open_study
 from . import switching
@@ -29,6 +32,7 @@ from .unlogged import Unlogged, contact_commands, run_again
 
 MATCH_PU = 1e-4  # a replay that is further than this from the log gets a warning
 _STUDY, _SCHEDULE, _STARTS = "study.dss", "schedule.csv", "starting_positions.csv"
+_DATA_FILE = re.compile(rb"\breplay_[a-z]+\d+\.csv|\bdata\d+_[\w.-]+")  # as `Scripts` names them
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +44,27 @@ class Export:
 
 
 def export(
-    run: Results | str | os.PathLike[str], out: str | os.PathLike[str], *, step: int | None = None
+    run: Results | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    step: int | None = None,
+    overwrite: bool = False,
 ) -> Export:
     """Write a run, or a run folder, into the folder `out` as `study.dss` and `schedule.csv`.
 
     Plain OpenDSS compiles the script, and ends solved at `step`, which is the run's last by default.
+    An earlier export in `out` is replaced. With `overwrite`, so are other files of the same names.
     """
-    results, folder = run if isinstance(run, Results) else Results.open(Path(run)), Path(out).absolute()
+    results, folder = (
+        run if isinstance(run, Results) else Results.open(Path(run)),
+        _ExportFolder(Path(out).absolute()),
+    )
     times = results.steps["time"].iloc[: _last_step(results, step) + 1]
-    _require_free(folder)
+    if not folder.is_export():  # before the work; all the names are checked again after it
+        folder.require_free((_STUDY, _SCHEDULE, _STARTS, PARTS), results.metadata["inputs"], overwrite)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StudyWarning)  # the run has given them
-        files, mismatch = _scripts(scenario_of(results), results, times)
+        files, mismatch, inputs = _scripts(scenario_of(results), results, times)
     if mismatch.v_pu > MATCH_PU:
         warn(
             f"The replay differs from the run's log by up to {mismatch.v_pu:.4f} pu, at node {mismatch.node} "
@@ -59,16 +72,15 @@ def export(
         )
     positions = switching.positions(results)
     schedule = switching.moves(positions)
-    _publish(
-        folder,
-        {
-            _STUDY: study_script(results.path.name, times),  # first, as it marks the rest as an export's
-            **{f"{PARTS}/{name}": content for name, content in files.items()},
-            _SCHEDULE: sheet(schedule),
-            _STARTS: sheet(switching.starts(positions)),
-        },
-    )
-    return Export(folder / _STUDY, schedule, len(times) - 1, mismatch.v_pu)
+    files = {
+        _STUDY: study_script(results.path.name, times),  # first, as it marks the rest as an export's
+        **{f"{PARTS}/{name}": content for name, content in files.items()},
+        _SCHEDULE: sheet(schedule),
+        _STARTS: sheet(switching.starts(positions)),
+    }
+    with folder.locked():
+        folder.replace(files, inputs, overwrite)
+    return Export(folder.path / _STUDY, schedule, len(times) - 1, mismatch.v_pu)
 
 
 def _last_step(results: Results, step: int | None) -> int:
@@ -84,13 +96,14 @@ def _last_step(results: Results, step: int | None) -> int:
 
 def _scripts(
     scenario: Scenario, results: Results, times: "pd.Series[pd.Timestamp]"
-) -> tuple[dict[str, bytes], Mismatch]:
+) -> tuple[dict[str, bytes], Mismatch, Collection[str]]:
+    """Give the files of the folder `PARTS`, how far their replay is from the log, and the run's inputs."""
     steps, feeder = len(times), scenario.feeder
     with (
         open_feeder(feeder.master, (*feeder.commands, *feeder.what_if)) as loaded,
         open_study(scenario, with_opf=False) as study,
     ):
-        require_unchanged(results, study)
+        require_unchanged(results, inputs := provenance.hashes(study.files))
         circuit, contacts = study.controller.circuit, Contacts(loaded.dss)
         conditions = read_conditions(
             circuit.dss,
@@ -120,8 +133,8 @@ def _scripts(
         if not names_of(loaded.dss, "Storage"):
             files, mismatch = attempt(Unlogged())
             if mismatch.v_pu <= MATCH_PU or not switches:
-                return files, mismatch
-        return attempt(run_again(scenario, steps))
+                return files, mismatch, inputs
+        return *attempt(run_again(scenario, steps)), inputs
 
 
 def _dg_output(results: Results, steps: int) -> dict[str, Floats]:
@@ -132,28 +145,27 @@ def _dg_output(results: Results, steps: int) -> dict[str, Floats]:
     return output
 
 
-def _require_free(folder: Path) -> None:
-    """An earlier export is replaced, and nothing else is."""
-    if any(path.is_file() for path in (folder, *folder.parents)):
-        raise InputError(f"{folder} is a file or lies under one; --out takes a folder")
-    if (folder / _STUDY).is_file():
-        with (folder / _STUDY).open("rb") as script:
-            if script.read(len(MARK)) == MARK.encode():
-                return
-    if taken := [name for name in (_STUDY, _SCHEDULE, _STARTS, PARTS) if (folder / name).exists()]:
-        raise InputError(f"{folder} holds {some(taken)}, which no export wrote; choose another --out")
+class _ExportFolder(StudyFolder):
+    """It stores no metadata: the first line of `study.dss` marks it as an export, which is replaced unasked."""
 
+    command, metadata_name, why_in_the_way = "export", _STUDY, "no export wrote"
 
-def _publish(folder: Path, files: dict[str, bytes]) -> None:
-    try:
-        (folder / PARTS).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}; choose another --out") from None
-    publish({folder / name: content for name, content in files.items()})
-    for path in _data_files(folder / PARTS):
-        if f"{PARTS}/{path.name}" not in files:
-            remove(path)
+    def is_export(self) -> bool:
+        return self.metadata_path.is_file() and self.metadata_path.read_bytes().startswith(MARK.encode())
 
-
-def _data_files(parts: Path) -> Iterable[Path]:
-    return [*parts.glob("replay_*[0-9].csv"), *parts.glob("data[0-9]*_*")]
+    def replace(self, files: dict[str, bytes], inputs: Collection[str], overwrite: bool) -> None:
+        parts, outdated = self.path / PARTS, set()
+        if self.is_export():
+            # Only what its scripts name: with --overwrite, it may have been put among the user's files.
+            scripts = b" ".join(
+                path.read_bytes() for path in parts.glob("*.dss") if f"{PARTS}/{path.name}" in files
+            )
+            outdated = {f"{PARTS}/{name.decode()}" for name in _DATA_FILE.findall(scripts)} - set(files)
+        else:
+            self.require_free([*files, PARTS], inputs, overwrite)
+        if parts.is_file():
+            remove(parts)
+        parts.mkdir(exist_ok=True)
+        self.write(files)
+        for name in outdated:
+            remove(self.path / name)

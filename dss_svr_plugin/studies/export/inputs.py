@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path, PureWindowsPath
 
 from ...errors import InputError, some
-from ...results import provenance
 from ...results.reader import Results
 from ...scenario import Scenario
 from ...validation import validated
-from ..study import Study
 
 
 def scenario_of(results: Results) -> Scenario:
@@ -27,10 +25,8 @@ def scenario_of(results: Results) -> Scenario:
     return validated(Scenario, found, where)
 
 
-def require_unchanged(results: Results, study: Study) -> None:
+def require_unchanged(results: Results, inputs: Mapping[str, str]) -> None:
     """Only the files that the run listed count: an earlier release listed fewer kinds."""
-    clock = study.profiles.clock
-    inputs = provenance.describe({}, study.files, clock.times, clock.step)["inputs"]
     now = {(Path(path).name.lower(), digest) for path, digest in inputs.items()}
     names = {name for name, _ in now}
     then = [(PureWindowsPath(path).name, digest) for path, digest in results.metadata["inputs"].items()]

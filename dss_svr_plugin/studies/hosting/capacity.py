@@ -18,13 +18,12 @@ from ...opendss.protection import Protection
 from ...results import provenance
 from ...scenario import Scenario
 from ..pool import Outcome, Pool, require_success
-from ..saving import locked
 from ..study import open_study
 from . import remarks, variants
 from .baseline import plant_output, survey
 from .breach import Breach, Limit
 from .estimate import Estimator
-from .folder import HostingFolder
+from .folder import HostingWriter
 from .options import Criteria, Options, read_criteria
 from .search import Answer, find_capacity
 from .site import PLANT, Site, Sites
@@ -108,7 +107,7 @@ def _prepare(
     path: Path,
     overwrite: bool,
     held: ExitStack,
-) -> tuple[HostingFolder, Shared | None, dict[str, float]]:
+) -> tuple[HostingWriter, Shared | None, dict[str, float]]:
     """Open the folder, and work out what the unfinished buses share, and where each one's search starts."""
     strict = variants.uncurtailed(scenario)
     idle = variants.with_plant(variants.without_bounds(strict), [first.idle_plant()])
@@ -117,8 +116,8 @@ def _prepare(
         asked = scenario.model_dump(mode="json") | {"hosting": options.to_json()}
         metadata = provenance.describe(asked, study.files, clock.times, clock.step)
         del metadata["complete"]
-        held.enter_context(locked(path))
-        folder = HostingFolder(path, clock.times, list(options.criteria))
+        folder = HostingWriter(path, clock.times, list(options.criteria))
+        held.enter_context(folder.locked())
         folder.begin(metadata, list(sites), overwrite)
         scope, geometry = study.controller.circuit.scope, read_geometry(study.controller.circuit.dss)
         geometry.equipment.pop(PLANT, None)

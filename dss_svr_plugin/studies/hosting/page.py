@@ -14,7 +14,7 @@ from markupsafe import Markup
 from ...errors import InputError
 from ...results.feeder_map import MAX_DOTS, distance_title, feeder_map
 from ...results.figures import PALETTE
-from ...results.folder import publish
+from ...results.files import publish
 from ...results.page import Figure, Page, notice, panels, paragraph, table, tiles
 from ...results.sheet import sheet
 from . import summary

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -14,7 +13,7 @@ from ...grid.geometry import Geometry
 from ...opendss.engine import open_feeder
 from ...opendss.geometry import read_geometry
 from ...results import provenance
-from .folder import METADATA, read_folder
+from .folder import HostingFolder
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +39,9 @@ def bus_of(name: str) -> str:
 
 def hosting_folders(paths: Sequence[Path]) -> list[Path]:
     """Each path that is a hosting folder, or those within it; none where all the paths are something else."""
+    name = HostingFolder.metadata_name
     found = {
-        path: [path]
-        if (path / METADATA).is_file()
-        else sorted(file.parent for file in path.glob(f"*/{METADATA}"))
+        path: [path] if (path / name).is_file() else sorted(file.parent for file in path.glob(f"*/{name}"))
         for path in paths
     }
     # A folder of runs may have a hosting folder among them, and is still a folder of runs.
@@ -61,7 +59,7 @@ def open_stored(folders: Sequence[Path]) -> dict[str, Stored]:
         depth += 1
     opened = {}
     for folder in unique:
-        metadata, table = read_folder(folder)
+        metadata, table = HostingFolder(folder).read_metadata(), HostingFolder(folder).read_table()
         opened["/".join(folder.parts[-depth:])] = Stored(table, metadata, _geometry(metadata))
     return opened
 
@@ -72,9 +70,7 @@ def _geometry(metadata: dict[str, Any]) -> Geometry | None:
         return Geometry.from_json(metadata["geometry"])
     feeder = metadata["scenario"]["feeder"]
     with suppress(InputError):
-        files = provenance.describe({}, map(Path, metadata["inputs"]), pd.DatetimeIndex([]), timedelta())[
-            "inputs"
-        ]
+        files = provenance.hashes(map(Path, metadata["inputs"]))
         if files == metadata["inputs"] and str(Path(feeder["master"]).resolve()) in files:
             with open_feeder(Path(feeder["master"]), feeder.get("commands", ())) as loaded:
                 loaded.dss("makebuslist")

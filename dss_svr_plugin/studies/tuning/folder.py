@@ -1,57 +1,36 @@
 """The output folder: the results so far, and the finished stages of a search that is under way."""
 
-import io
-import json
 import re
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
-import numpy as np
-
-from ...errors import InputError, some
+from ...errors import InputError
 from ...grid.arrays import Array
-from ...results import provenance
-from ...results.folder import publish, remove
-from ...results.tune_report import METADATA, read_tuning
+from ...results.files import encode_arrays, publish, read_arrays, remove
+from ...results.study_folder import Metadata, StudyFolder
 
 SCRIPT, SHEET, SCENARIO, SCHEDULE = "settings.dss", "settings.csv", "tuned.toml", "schedule"
 
 
-class TuneFolder:
-    def __init__(self, path: Path, metadata: dict[str, Any]) -> None:
-        self.path, self._metadata = path, metadata
+class TuneFolder(StudyFolder):
+    command, metadata_name, required_keys = "tune", "tune.json", ("complete",)
 
-    def begin(self, overwrite: bool) -> dict[str, Any] | None:
-        """What an earlier attempt on the same inputs recorded; None on a fresh start."""
-        remedy, earlier = "Add --overwrite to replace that, or choose another --out", None
+    def begin(self, metadata: Metadata, overwrite: bool) -> Metadata | None:
+        """Give what an earlier attempt on the same inputs recorded, or start afresh and give None."""
+        earlier, files = None, (self.metadata_name, SCRIPT, SHEET, SCENARIO)
         with suppress(InputError):
-            earlier = None if overwrite else read_tuning(self.path)
+            earlier = None if overwrite else self.read_metadata()
         if earlier is not None:
-            if changed := provenance.changes(earlier, self._metadata):
-                raise InputError(f"{self.path} holds settings for other inputs: {some(changed)}. {remedy}")
+            self.require_same_inputs(earlier, metadata)
             return earlier
-        ours = [self.path / name for name in (METADATA, SCRIPT, SHEET, SCENARIO, SCHEDULE)]
-        if read := [path.name for path in ours if str(path.resolve()) in self._metadata["inputs"]]:
-            raise InputError(
-                f"{self.path} holds {some(read)}, which the scenario reads; choose another --out"
-            )
-        if not overwrite and (taken := [path.name for path in ours if path.exists()]):
-            raise InputError(f"{self.path} holds {some(taken)}, which cannot be continued. {remedy}")
-        for path in ours[:-1]:
-            remove(path)
+        self.require_free((*files, SCHEDULE), metadata["inputs"], overwrite)
+        for name in files:
+            remove(self.path / name)
         self.forget()
-        self.publish({}, {})
+        self.write({}, metadata)
         return None
-
-    def publish(self, files: dict[str, bytes], recorded: dict[str, Any]) -> dict[str, Any]:
-        """The record goes last, so that it never says more than the files hold."""
-        record = self._metadata | recorded
-        files = files | {METADATA: (json.dumps(record, allow_nan=False) + "\n").encode()}
-        publish({self.path / name: content for name, content in files.items()})
-        return record
 
     def remember(self, stage: str, result: Any) -> None:
         save_arrays(
@@ -71,15 +50,9 @@ class TuneFolder:
 
 
 def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    stream = io.BytesIO()
-    np.savez(stream, **arrays)
-    publish({path: stream.getvalue()})
+    publish({path: encode_arrays(arrays)})
 
 
 def load_arrays(path: Path) -> dict[str, Array]:
     """Empty where the file is absent or damaged, so that its work is done again."""
-    try:
-        with path.open("rb") as stream, np.load(stream) as saved:
-            return dict(saved)
-    except (OSError, ValueError, EOFError, BadZipFile):
-        return {}
+    return read_arrays(path) or {}

@@ -12,7 +12,6 @@ from ...control.threads import one_blas_thread
 from ...errors import warn
 from ...scenario import Scenario
 from ..pool import Pool
-from ..saving import locked
 from ..timeseries import noting_warnings
 from . import record
 from .folder import SCRIPT, TuneFolder
@@ -52,11 +51,11 @@ def tune(
     path, show = Path(out).absolute(), progress or (lambda *_: None)
     with noting_warnings() as noted, one_blas_thread():
         plan = make_plan(scenario, checked_ranges(ranges or {}), any_sign)
-        folder = TuneFolder(path, plan.metadata)
+        folder = TuneFolder(path)
         # The pool is left first, so that the lock outlasts every process that writes here.
         pool = Pool(workers, scheduler)
-        with locked(path), pool:
-            recorded = folder.begin(overwrite)
+        with folder.locked(), pool:
+            recorded = folder.begin(plan.metadata, overwrite)
             if recorded is None or not recorded["complete"] or not (path / SCRIPT).exists():
                 show(0, MOST_ROUNDS + 1)
                 rounds = Rounds(plan, Jobs(pool, folder), folder, afresh=recorded is None)
@@ -65,9 +64,9 @@ def tune(
                     done = MOST_ROUNDS if complete else len(rounds.history)
                     show(done + 1, MOST_ROUNDS + 1)
                     state = {"complete": complete, "warnings": list(dict.fromkeys(noted))}
-                    return folder.publish(
-                        record.files(rounds, complete), state | {"result": record.result(rounds)}
-                    )
+                    metadata = plan.metadata | state | {"result": record.result(rounds)}
+                    folder.write(record.files(rounds, complete), metadata)
+                    return metadata
 
                 publish(False)
                 for _ in rounds:
