@@ -9,7 +9,7 @@ from html import unescape
 
 import pytest
 
-from dss_svr_plugin.results.report import Report, open_runs
+from dss_svr_plugin.report.runs_page import Report, open_runs
 
 
 def page_of(folder, *runs, **options):

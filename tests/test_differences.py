@@ -12,8 +12,8 @@ from synthetic_runs import SCENARIO, record, write
 
 from dss_svr_plugin import InputError, Scenario, run
 from dss_svr_plugin.record import Status
-from dss_svr_plugin.results.prices import Prices
-from dss_svr_plugin.results.report import Report, open_runs, with_baseline
+from dss_svr_plugin.report.prices import Prices
+from dss_svr_plugin.report.runs_page import Report, open_runs, with_baseline
 
 STORED = Path(__file__).parent / "data/format_1"
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from circuits import KV, Judge, load, simple
+from filelock import FileLock
 from opendssdirect import dss as default_engine
 from studying import study
 from typer.testing import CliRunner
@@ -154,6 +155,33 @@ def test_a_log_that_the_replay_does_not_match_gets_a_warning(tmp_path):
     logged.to_parquet(part)
     with pytest.warns(StudyWarning, match=r"0\.0020 pu, at node end\.2 in step 5"):
         export(results.path, tmp_path / "export")
+
+
+def test_overwrite_replaces_files_of_the_same_names_and_no_others(tmp_path):
+    results, out = study(tmp_path, simple(), DAY, control=OWN), tmp_path / "out"
+    (out / "study").mkdir(parents=True)
+    for name in ("study.dss", "schedule.csv", "study/data1_mine.csv"):
+        (out / name).write_text("mine")
+    command = ["export", str(results.path), "--out", str(out)]
+    assert "--overwrite" in CliRunner().invoke(app, command).stderr
+    assert CliRunner().invoke(app, [*command, "--overwrite"]).exit_code == 0
+    assert (out / "schedule.csv").read_text().startswith("time,device")
+    assert list(out.glob("study/replay_*.csv"))
+    assert export(results, out, step=0).step == 0  # which needs no flag, and no shape
+    assert not list(out.glob("study/replay_*.csv"))
+    assert (out / "study/data1_mine.csv").read_text() == "mine"
+    with FileLock(out / ".dss-svr.lock"), pytest.raises(InputError, match="another process"):
+        export(results, out)
+
+
+@pytest.mark.parametrize("name", ["study.dss", "study/feeder.dss"])
+def test_overwrite_spares_the_run_s_own_feeder(tmp_path, name):
+    (tmp_path / "study").mkdir()
+    (tmp_path / name).write_text(simple())
+    results = study(tmp_path, "", feeder={"master": tmp_path / name}, control=OWN)
+    with pytest.raises(InputError, match="which the scenario reads"):
+        export(results, tmp_path, overwrite=True)
+    assert (tmp_path / name).read_text() == simple()
 
 
 def test_bad_input_is_refused_and_nothing_is_lost(tmp_path):

@@ -11,7 +11,7 @@ from dss_svr_plugin.grid.geometry import Geometry
 from dss_svr_plugin.opendss.engine import open_feeder
 from dss_svr_plugin.opendss.facts import read_facts
 from dss_svr_plugin.opendss.geometry import read_geometry
-from dss_svr_plugin.results.feeder_map import MAX_DOTS, feeder_map
+from dss_svr_plugin.report.feeder_map import MAX_DOTS, feeder_map
 
 FEEDER = """
 New Circuit.test bus1=src basekv=12.47 r1=0.001 x1=0.001 r0=0.001 x0=0.001

@@ -13,9 +13,9 @@ from report_pages import drawn_in_chromium, plots, table_rows
 
 from dss_svr_plugin import InputError
 from dss_svr_plugin.grid.geometry import Geometry
-from dss_svr_plugin.results.feeder_map import MAX_DOTS
-from dss_svr_plugin.studies.hosting.page import show
-from dss_svr_plugin.studies.hosting.stored import hosting_folders
+from dss_svr_plugin.report.feeder_map import MAX_DOTS
+from dss_svr_plugin.report.hosting_page import show
+from dss_svr_plugin.report.hosting_results import hosting_folders
 
 STORED = Path(__file__).parent / "data/hosting_1"
 ODD = "=<b>x</b>"

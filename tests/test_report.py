@@ -11,9 +11,9 @@ from synthetic_runs import SCENARIO, record, write
 
 from dss_svr_plugin import InputError, Results
 from dss_svr_plugin.record import Names, Status
-from dss_svr_plugin.results.digest import thinned
-from dss_svr_plugin.results.fit import fit_rows, fits_of
-from dss_svr_plugin.results.report import open_runs, write_report
+from dss_svr_plugin.report.fit import fit_rows, fits_of
+from dss_svr_plugin.report.run_series import thinned
+from dss_svr_plugin.report.runs_page import Report, open_runs
 
 ODD = "</script><b>R&D</b> $x"
 BARE = Names(("a.1", "b.1"), (), (), ())
@@ -143,7 +143,7 @@ def test_runs_are_named_by_what_tells_them_apart(tmp_path):
 def test_the_page_replaces_nothing_but_a_page(tmp_path):
     run = write(tmp_path / "run", 1)
     with pytest.raises(InputError, match=r"ends in \.html"):
-        write_report(open_runs([run]), run / "run.json")
+        Report(open_runs([run])).write(run / "run.json")
     assert open_runs([run])["run"].complete
 
 

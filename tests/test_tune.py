@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from dss_svr_plugin import InputError, StudyWarning, run, tune
 from dss_svr_plugin.cli import app
-from dss_svr_plugin.results.tune_report import TuneReport
+from dss_svr_plugin.report.tuning_page import TuneReport
 from dss_svr_plugin.studies import study as study_module
 from dss_svr_plugin.studies.pool import Outcome
 from dss_svr_plugin.studies.tuning import search, tuning

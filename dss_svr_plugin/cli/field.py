@@ -10,7 +10,7 @@ from ..errors import InputError
 from .options import Overrides, Scheduler, Workers, how_to_go_on, quoted
 
 if TYPE_CHECKING:
-    from ..results.volts import VoltageUnit
+    from ..report.volts import VoltageUnit
 
 
 def tune(
@@ -57,16 +57,14 @@ def tune(
 
 def show_tuning(folder: Path, page: Path | None = None, unit: "VoltageUnit" = "pu") -> None:
     """Print a tune folder's tables, and write its page."""
-    from ..results.tune_report import TuneReport
-    from ..results.volts import in_unit
+    from ..report.tuning_page import TuneReport
+    from ..report.volts import in_unit
 
     report = TuneReport(folder)
     if page is not None:
         report.write(page, unit)
     for header, rows in report.tables():
-        terminal.show_table(
-            header, [[in_unit(cell, unit).replace("→", "->") for cell in row] for row in rows]
-        )
+        terminal.show_table(header, [[c.replace("→", "->") for c in row] for row in in_unit(rows, unit)])
         print()
     terminal.show_text(" ".join(report.remarks()))
     for caution in report.cautions():

@@ -64,7 +64,8 @@ def hosting_capacity(
 
         study = Scenario.load(scenario, overrides or [])
 
-        from ..studies.hosting import capacity, comparison, summary
+        from ..report import hosting_table
+        from ..studies.hosting import capacity, comparison
 
         with terminal.progress_bar("buses") as progress:
             options: dict[str, Any] = {
@@ -85,8 +86,8 @@ def hosting_capacity(
             }
             find = comparison.compare_controls if compare else capacity.hosting_capacity
             table = find(study, buses, out, **options)
-        top = table.head(summary.MOST_ROWS)
-        terminal.show_table(*summary.compared(top) if compare else (summary.header(top), summary.rows(top)))
+        top = table.head(hosting_table.MOST_ROWS)
+        terminal.show_table(*(hosting_table.compared if compare else hosting_table.by_bus)(top))
         if len(table) > len(top):
             print(f"... and {len(table) - len(top):,} more buses")
         print(f"\nThe table is in {out}, with a scenario to run for each plant.")

@@ -11,8 +11,8 @@ from ..errors import InputError
 from .field import show_tuning
 
 if TYPE_CHECKING:
-    from ..results.report import Report
-    from ..results.volts import VoltageUnit
+    from ..report.runs_page import Report
+    from ..report.volts import VoltageUnit
 
 
 class Unit(StrEnum):
@@ -52,8 +52,8 @@ def report(
 ) -> None:
     """Compare runs with a baseline, in tables and on a page of plots."""
     with terminal.guarded():
-        from ..results.prices import Prices
-        from ..results.report import Report, open_runs, with_baseline
+        from ..report.prices import Prices
+        from ..report.runs_page import Report, open_runs, with_baseline
 
         prices = Prices(energy_price, operation_price, capacitor_price, currency)
         if _show_other_study(runs, out, voltage_unit.value):
@@ -76,17 +76,15 @@ def report(
 
 def _show_other_study(paths: list[Path], out: Path | None, unit: "VoltageUnit") -> bool:
     """Report on what `hosting-capacity` or `tune` wrote. False where the paths are neither."""
-    from ..results import tune_report
-    from ..studies.hosting.stored import hosting_folders
+    from ..report import hosting_page, hosting_results
+    from ..studies.tuning.folder import TuneFolder
 
-    if tuned := [path for path in paths if (path / tune_report.METADATA).is_file()]:
+    if tuned := [path for path in paths if TuneFolder(path).metadata_path.is_file()]:
         if len(paths) > 1:
             raise InputError(f"{tuned[0]} was written by tune; report on it by itself")
         show_tuning(tuned[0], out, unit)
         written = [out] if out else []
-    elif folders := hosting_folders(paths):
-        from ..studies.hosting import page as hosting_page
-
+    elif folders := hosting_results.hosting_folders(paths):
         header, rows, written = hosting_page.show(folders, out)
         terminal.show_table(header, rows)
     else:
@@ -97,14 +95,12 @@ def _show_other_study(paths: list[Path], out: Path | None, unit: "VoltageUnit") 
 
 
 def _show(made: "Report", unit: "VoltageUnit") -> None:
-    from ..results import fit
-    from ..results.headlines import Rows
-    from ..results.volts import in_unit
+    from ..report import fit
+    from ..report.headlines import Rows
+    from ..report.volts import in_unit
 
     def show(header: list[str], groups: dict[str, Rows]) -> None:
-        terminal.show_table(
-            header, [[in_unit(cell, unit) for cell in row] for rows in groups.values() for row in rows]
-        )
+        terminal.show_table(header, in_unit((row for rows in groups.values() for row in rows), unit))
 
     differences = made.differences
     if differences.comparisons:
@@ -116,5 +112,5 @@ def _show(made: "Report", unit: "VoltageUnit") -> None:
     for label, fits in made.fits.items():
         print(f"\nSimulated less measured, in {label}:")
         terminal.show_table(fit.HEADER, fit.fit_rows(fits))
-        if advice := fit.verdict(made.runs[label], fits):
+        if advice := fit.advice(made.runs[label], fits):
             terminal.show_text(advice)

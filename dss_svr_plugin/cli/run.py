@@ -44,7 +44,7 @@ def run(
 
         study = Scenario.load(scenario, overrides or [])  # a typing mistake need not wait for the solvers
 
-        from ..results.headlines import headline_rows
+        from ..report.headlines import headline_rows
         from ..studies import timeseries
 
         with terminal.progress_bar("steps") as progress:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .arrays import Floats
 
+BASE_VOLTS = 120  # what a regulator's control reads at 1 pu
 _ZERO_TAP_PU = 1e-4  # what OpenDSS computes with where a winding's tap is 0
 
 

@@ -1,4 +1,4 @@
-"""The columns of the tables, and how a stretch of step records becomes their rows."""
+"""The columns of the tables, and how step records become their rows."""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
@@ -45,7 +45,7 @@ _scalars_of, _arrays_of = attrgetter(*COLUMNS["steps"]), attrgetter(*_ARRAYS)
 _ENCODED_AT_ONCE = 65_536  # values; a fifth faster than the default of 1,024
 
 
-class Batch:
+class RecordBuffer:
     """The records that wait to be written, copied, because the caller may reuse its arrays."""
 
     def __init__(self) -> None:
@@ -129,8 +129,8 @@ def _element_rows(
 ) -> dict[str, Any]:
     name_column, *value_columns = COLUMNS[table]
     chunks, counts = [], []
-    for elements, stretch in groupby(map(attrgetter(_ELEMENTS[table]), names)):
-        length = len(list(stretch))
+    for elements, same in groupby(map(attrgetter(_ELEMENTS[table]), names)):
+        length = len(list(same))
         chunks.append(pa.concat_arrays([pa.array(elements, _TEXT)] * length))
         counts += [len(elements)] * length
     return {

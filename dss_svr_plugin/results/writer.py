@@ -38,7 +38,7 @@ class _Pending:
 
     first: int
     positions: dict[str, int]  # the taps of the step before `first`
-    records: tables.Batch = field(default_factory=tables.Batch)
+    records: tables.RecordBuffer = field(default_factory=tables.RecordBuffer)
     rows: int = 0
     # How many records are whole, and the checkpoint that follows them; one assignment too.
     latest: tuple[int, LazyCheckpoint] = (0, None)

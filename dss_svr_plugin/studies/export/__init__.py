@@ -1,1 +1,1 @@
-"""A run, written out for plain OpenDSS and as a switching list."""
+"""A run, written out for plain OpenDSS and as a switching list. Start with `exporting.py`."""

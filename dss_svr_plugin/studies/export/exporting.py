@@ -146,7 +146,7 @@ def _dg_output(results: Results, steps: int) -> dict[str, Floats]:
 
 
 class _ExportFolder(StudyFolder):
-    """It stores no metadata: the first line of `study.dss` marks it as an export, which is replaced unasked."""
+    """It stores no metadata. The first line of `study.dss` marks an export, which is replaced unasked."""
 
     command, metadata_name, why_in_the_way = "export", _STUDY, "no export wrote"
 

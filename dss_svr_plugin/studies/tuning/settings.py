@@ -8,9 +8,9 @@ import numpy as np
 
 from ...errors import InputError, some
 from ...grid.arrays import Floats
+from ...grid.regulator import BASE_VOLTS
 from ...opendss.naming import word
 from ...opendss.relays import CapacitorRelay, RegulatorRelay, Relays
-from ...results.volts import BASE_VOLTS
 from ...settings import matching
 
 Ranges = Mapping[str, Sequence[float]]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..grid.arrays import Floats, Ints
 from ..grid.limits import breaks
-from .reader import Results, stream, unsolved_steps
+from ..results.reader import Results, stream, unsolved_steps
 
 # The lower and upper limits of the named nodes; infinite where a node is not held to any.
 LimitsOf = Callable[[Sequence[str]], tuple[Floats, Floats]]

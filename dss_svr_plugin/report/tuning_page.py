@@ -8,7 +8,7 @@ from typing import Any
 from ..errors import InputError
 from ..settings import format_duration
 from ..studies.tuning.folder import TuneFolder
-from .figures import colour
+from .figures import colour, on_axes
 from .headlines import ABSENT, Rows, number
 from .page import Figure, Page, notice, paragraph, table, tiles
 from .volts import VoltageUnit, voltage, voltage_label
@@ -27,6 +27,7 @@ _AMOUNTS = {
     "capacitor_operations": "Capacitor operations",
 }
 _SHOWN_IF_ANY = ("otherwise_failing_steps", "capacitor_operations")
+_SHIPPED_KEPT = "No better settings were found, so the shipped ones are kept."
 _DAY = timedelta(days=1)
 
 
@@ -83,11 +84,7 @@ class TuneReport:
         start = self._record["start"].replace("T", " ")
         span = f"{self._record['planned_steps']:,} steps of {step} from {start}"
         page = Page("Tuned settings", f"{self._folder.absolute().name}: {span}", unit)
-        kept = (
-            []
-            if self._result["improved"]
-            else ["No better settings were found, so the shipped ones are kept."]
-        )
+        kept = [] if self._result["improved"] else [_SHIPPED_KEPT]
         page.section("", "", *map(notice, kept + self.cautions()), tiles(self._tiles()))
         settings, whole, *unseen = self.tables()
         page.section(
@@ -189,7 +186,7 @@ class TuneReport:
             traces.append(self._line(run, [round(old - new, 2) for old, new in pairs]))
         sizes = [7 * searched for searched in periods["searched"]]
         traces[0] |= {"mode": "lines+markers", "marker": {"size": sizes, "opacity": 1}}
-        return _over_time(traces, "kWh", ",.0f")
+        return on_axes(traces, {"type": "date"}, "kWh", ",.0f")
 
     def _voltages(self) -> Figure:
         traces = [
@@ -198,14 +195,9 @@ class TuneReport:
             for run in _RUNS
             for key in ("v_min_pu", "v_max_pu")
         ]
-        return _over_time(traces, "pu", ".4f") | {"per_unit": "y"}
+        return on_axes(traces, {"type": "date"}, "pu", ".4f") | {"per_unit": "y"}
 
     def _line(self, run: str, values: list[float]) -> dict[str, Any]:
         line = {"color": colour(list(_RUNS).index(run)), "width": 1.4}
         times = self._result["periods"]["time"]
         return {"x": times, "y": values, "name": _RUNS[run], "mode": "lines", "line": line}
-
-
-def _over_time(traces: list[dict[str, Any]], unit: str, form: str) -> Figure:
-    yaxis = {"title": {"text": unit, "standoff": 8}, "hoverformat": form}
-    return {"data": traces, "layout": {"xaxis": {"type": "date"}, "yaxis": yaxis, "showlegend": True}}

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from datetime import timedelta
 
 from ..record import Status
+from ..results.reader import Results, solved_steps
 from ..settings import format_duration
 from .prices import Prices
-from .reader import Results, solved_steps
 from .volts import voltage, voltage_label
 
 ABSENT = "-"

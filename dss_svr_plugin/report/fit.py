@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from ..grid.regulator import BASE_VOLTS
+from ..results.provenance import has_recorded_taps
+from ..results.reader import Results
 from .headlines import Rows, number
-from .provenance import has_recorded_taps
-from .reader import Results
-from .volts import BASE_VOLTS
 
 HEADER = ("Measurement", "At", "Use", "Readings", "Unit", "Bias", "RMS error", "Largest error")
 # By the scenario's unit: its symbol, and decimals that resolve about a tenth of what a meter does.
@@ -26,7 +26,7 @@ _UNITS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class MeasurementFit:
     """One measurement in one run. The series have a value or NaN at every step."""
 
     name: str
@@ -67,13 +67,13 @@ def replays_the_record(results: Results) -> bool:
     return bool(method == "regcontrol" or (method == "fixed" and results.taps.empty))
 
 
-def fits_by_run(runs: Mapping[str, Results]) -> dict[str, list[Fit]]:
+def fits_by_run(runs: Mapping[str, Results]) -> dict[str, list[MeasurementFit]]:
     """Those of the runs that replay the record, or of the what-ifs if there are no others."""
     found = {label: fits for label, results in runs.items() if (fits := fits_of(results))}
     return {label: fits for label, fits in found.items() if replays_the_record(runs[label])} or found
 
 
-def verdict(results: Results, fits: list[Fit]) -> str:
+def advice(results: Results, fits: list[MeasurementFit]) -> str:
     """What to make of the errors; "" where there is nothing to add."""
     if replays_the_record(results):
         return _margin_advice(fits)
@@ -83,7 +83,7 @@ def verdict(results: Results, fits: list[Fit]) -> str:
     )
 
 
-def fits_of(results: Results) -> list[Fit]:
+def fits_of(results: Results) -> list[MeasurementFit]:
     rows = results.residuals
     if rows.empty:
         return []
@@ -93,11 +93,11 @@ def fits_of(results: Results) -> list[Fit]:
     for k, (name, group) in enumerate(groups):
         series = group.set_index("step").reindex(results.steps["step"])
         entry = entries[k] if len(entries) == groups.ngroups else {}
-        fits.append(Fit(str(name), entry, series["measured"], series["simulated"]))
+        fits.append(MeasurementFit(str(name), entry, series["measured"], series["simulated"]))
     return fits
 
 
-def fit_rows(fits: list[Fit]) -> Rows:
+def fit_rows(fits: list[MeasurementFit]) -> Rows:
     """Under `HEADER`. An error is simulated less measured."""
     return [
         [
@@ -113,7 +113,7 @@ def fit_rows(fits: list[Fit]) -> Rows:
     ]
 
 
-def _margin_advice(fits: list[Fit]) -> str:
+def _margin_advice(fits: list[MeasurementFit]) -> str:
     """How far the limits would have to move in to cover the errors at the voltage meters; "" without any."""
     bases = {"pu": 1, "v120": BASE_VOLTS}
     errors = [fit.errors / bases[fit.entry["unit"]] for fit in fits if fit.entry.get("unit") in bases]

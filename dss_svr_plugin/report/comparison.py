@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from . import provenance
-from .digest import Digest
-from .reader import Results
+from ..results import provenance
+from ..results.reader import Results
+from .run_series import RunSeries
 
 # A smaller change in the mean voltage would give a CVR factor that is mostly the power flow's tolerance.
 _LEAST_VOLTAGE_CHANGE = 5e-4
@@ -32,10 +32,10 @@ def default_baseline(runs: Mapping[str, Results]) -> str:
     return min(runs, key=rank)
 
 
-class Comparison:
+class RunComparison:
     """Over the steps that both runs solved. `ours` and `theirs` are those rows, the baseline's second."""
 
-    def __init__(self, run: Digest, baseline: Digest) -> None:
+    def __init__(self, run: RunSeries, baseline: RunSeries) -> None:
         self.run, self.baseline = run, baseline
         ours, theirs = _solved(run), _solved(baseline)
         same_clock = run.hours == baseline.hours and (run.zone is None) == (baseline.zone is None)
@@ -53,10 +53,8 @@ class Comparison:
     @cached_property
     def savings(self) -> dict[str, float]:
         """In kWh, or kW for a snapshot. `import` is the sum of the others."""
-        hours = 1 if self.run.is_snapshot else self.run.hours
-        saved = {
-            name: -hours * self.change(f"{name}_kw") for name in ("import", "load", "losses", "curtailed")
-        }
+        flows = ("import", "load", "losses", "curtailed")
+        saved = {name: -self.run.kwh_per_kw * self.change(f"{name}_kw") for name in flows}
         saved["other"] = saved["import"] - saved["load"] - saved["losses"] - saved["curtailed"]
         return saved | ({"load": 0.0, "demand": saved["load"]} if self.other_loads else {"demand": 0.0})
 
@@ -107,10 +105,10 @@ class Comparison:
     def out_of_range_saving(self) -> float:
         """The part of the saving that comes from loads and DG outside vminpu..vmaxpu; NaN if not logged."""
         change_kw = self.ours["out_of_range_kw"].to_numpy() - self.theirs["out_of_range_kw"].to_numpy()
-        return -float(change_kw.sum()) * (1 if self.run.is_snapshot else self.run.hours)
+        return -float(change_kw.sum()) * self.run.kwh_per_kw
 
 
-def _solved(run: Digest) -> pd.DataFrame:
+def _solved(run: RunSeries) -> pd.DataFrame:
     steps = run.steps.assign(
         violating=run.steps["violations"] > 0,
         tap_operations=run.tap_moves.sum(axis=1).to_numpy(),

@@ -3,8 +3,8 @@
 import json
 from pathlib import PureWindowsPath
 
+from ..results.reader import Results
 from ..scenario import with_defaults
-from .reader import Results
 
 
 def settings_of(results: Results) -> dict[str, str]:

@@ -7,17 +7,19 @@ from pathlib import Path
 from markupsafe import Markup
 
 from ..errors import InputError, some
+from ..grid.regulator import BASE_VOLTS
+from ..results.feeder_facts import facts_by_run
+from ..results.reader import Results, unsolved_steps
 from . import feeder_figures, figures, fit
-from .comparison import Comparison
+from .comparison import RunComparison
 from .differences import Differences, signed
-from .digest import MAX_POINTS, Digest
-from .feeder_facts import facts_by_run
 from .headlines import ABSENT, Rows, headline_groups, number
+from .labels import folders_in, labelled
 from .page import Figure, Page, notice, panels, paragraph, table, tiles
 from .prices import Prices
-from .reader import Results, unsolved_steps
+from .run_series import MAX_POINTS, RunSeries
 from .run_settings import settings_of
-from .volts import BASE_VOLTS, Dual, VoltageUnit, voltage, voltage_label
+from .volts import VoltageText, VoltageUnit, voltage, voltage_label
 
 _WORST_NODES = 8
 _MOST_TILED_RUNS = 3
@@ -25,19 +27,9 @@ _MOST_PLOTTED_MEASUREMENTS = 24
 
 
 def open_runs(paths: Iterable[Path]) -> dict[str, Results]:
-    """Runs by the shortest tail of their paths that tells them apart. A batch gives each of its runs."""
-    folders: list[Path] = []
-    for path in paths:
-        inner = [] if (path / "run.json").exists() else sorted(path.glob("*/run.json"))
-        folders += [metadata.parent for metadata in inner] or [path]
-    runs = {folder.resolve(): Results.open(folder) for folder in folders}
-
-    def label(folder: Path) -> str:
-        tails = (folder.parts[-n:] for n in range(1, len(folder.parts) + 1))
-        unique = (t for t in tails if sum(other.parts[-len(t) :] == t for other in runs) == 1)
-        return "/".join(next(unique, folder.parts))
-
-    return {label(folder): results for folder, results in runs.items()}
+    """Open runs, by label. A batch gives each of its runs."""
+    folders = [folder for path in paths for folder in folders_in(path, "run.json") or [path]]
+    return {label: Results.open(folder) for label, folder in labelled(folders).items()}
 
 
 def with_baseline(paths: list[Path], baseline: str) -> tuple[dict[str, Results], str]:
@@ -52,33 +44,29 @@ def with_baseline(paths: list[Path], baseline: str) -> tuple[dict[str, Results],
     return runs, next(label for label, results in runs.items() if results.path.samefile(folder))
 
 
-def write_report(runs: Mapping[str, Results], out: Path) -> None:
-    Report(runs).write(out)
-
-
 class Report:
     def __init__(
         self, runs: Mapping[str, Results], baseline: str | None = None, prices: Prices | None = None
     ) -> None:
         self.runs = runs
         facts = facts_by_run(runs)
-        self.digests = {
-            label: Digest(results, facts[label]) for label, results in runs.items() if len(results.steps)
+        self.series = {
+            label: RunSeries(results, facts[label]) for label, results in runs.items() if len(results.steps)
         }
-        self.differences = Differences(self.digests, baseline, prices or Prices())
+        self.differences = Differences(self.series, baseline, prices or Prices())
         self.headlines = headline_groups(list(runs.values()), prices)
         self.fits = fit.fits_by_run(runs)
 
     def write(self, out: Path, unit: VoltageUnit = "pu") -> None:
-        _Layout(self, unit).write(out)
+        _RunsPage(self, unit).write(out)
 
 
-class _Layout:
+class _RunsPage:
     """The page, section by section."""
 
     def __init__(self, report: Report, unit: VoltageUnit) -> None:
-        self._report, self._runs, self._digests = report, report.runs, report.digests
-        self._colours = {label: figures.colour(i) for i, label in enumerate(self._digests)}
+        self._report, self._runs, self._series = report, report.runs, report.series
+        self._colours = {label: figures.colour(i) for i, label in enumerate(self._series)}
         self._settings = {label: settings_of(results) for label, results in self._runs.items()}
         names = " and ".join(self._runs) if len(self._runs) <= 2 else f"{len(self._runs)} runs"
         self._page = Page(f"Voltage regulation study: {names}", self._subtitle(), unit)
@@ -94,7 +82,7 @@ class _Layout:
         side_by_side(
             "Tap positions", "From the middle of the range; positive raises the voltage.", figures.taps
         )
-        if any(run.capacitor_moves.to_numpy().any() for run in self._digests.values()):
+        if any(run.capacitor_moves.to_numpy().any() for run in self._series.values()):
             side_by_side(
                 "Capacitor switching", "A bar shows when a capacitor has steps closed.", figures.capacitors
             )
@@ -113,8 +101,8 @@ class _Layout:
         self._page.folded(
             "Settings", table(["", *map(self._tag, self._runs)], self._setting_rows(self._runs))
         )
-        thinned = any(len(run.steps) > MAX_POINTS for run in self._digests.values())
-        footer = "Long curves are thinned to the lowest and highest value of each short stretch."
+        thinned = any(len(run.steps) > MAX_POINTS for run in self._series.values())
+        footer = "Long curves are thinned to the lowest and highest value of each short period."
         self._page.write(out, footer if thinned else "")
 
     def _subtitle(self) -> str:
@@ -128,11 +116,11 @@ class _Layout:
                     f"limits {base * run.limits.v_min:g} to {base * run.limits.v_max:g} {unit}"
                     + (", but for zones" if run.limits.zones else ""),
                 ]
-                for label, run in self._digests.items()
+                for label, run in self._series.items()
             ]
             return " · ".join(same[0] for same in zip(*facts, strict=True) if same[0] and len(set(same)) == 1)
 
-        return Dual(common(1, "pu"), common(BASE_VOLTS, "V"))
+        return VoltageText(common(1, "pu"), common(BASE_VOLTS, "V"))
 
     def _differences(self) -> None:
         differences = self._report.differences
@@ -160,7 +148,7 @@ class _Layout:
         caption = "A negative saving is a loss. Each change is the run's figure less the baseline's."
         self._page.section(f"Against the baseline, {differences.baseline}", caption, *bodies, *cautions)
 
-    def _tiles(self, comparison: Comparison) -> list[tuple[str, str]]:
+    def _tiles(self, comparison: RunComparison) -> list[tuple[str, str]]:
         differences, saved = self._report.differences, comparison.savings["import"]
         share = "" if math.isnan(comparison.saving_pct) else f" ({abs(comparison.saving_pct):.2f}%)"
         amount = f"{abs(saved):,.{0 if abs(saved) >= 100 else 1}f} {differences.unit}"
@@ -194,7 +182,7 @@ class _Layout:
                     f"{unsolved:,} of {len(results.steps):,} steps have no valid power flow, and are left "
                     "out of its totals and of every saving."
                 )
-            if label in self._digests and self._digests[label].facts is None:
+            if label in self._series and self._series[label].facts is None:
                 messages.append(
                     "its folder holds no description of the feeder, as an earlier release wrote none. Run it"
                     " again for voltage against distance, the map and the load models."
@@ -217,9 +205,9 @@ class _Layout:
 
     def _fit(self) -> None:
         for label, fits in self._report.fits.items():
-            run = self._digests[label]
+            run = self._series[label]
             bodies: list[str] = [table(fit.HEADER, fit.fit_rows(fits))]
-            bodies += [paragraph(advice)] if (advice := fit.verdict(run.results, fits)) else []
+            bodies += [paragraph(advice)] if (advice := fit.advice(run.results, fits)) else []
             if not run.is_snapshot:
                 # Those that are only compared say most about the model.
                 shown = sorted(fits, key=lambda one: bool(one.entry.get("allocate")))[
@@ -231,26 +219,24 @@ class _Layout:
             title = "Measured against simulated" + (f": {label}" if len(self._runs) > 1 else "")
             self._page.section(title, caption, *bodies)
 
-    def _side_by_side(self, title: str, caption: str, draw: Callable[[Digest], Figure | None]) -> None:
+    def _side_by_side(self, title: str, caption: str, draw: Callable[[RunSeries], Figure | None]) -> None:
         if drawn := self._drawn(draw):
             figures.share_scale(list(drawn.values()))
             self._page.section(
                 title, caption, self._panels({k: self._page.plot(f) for k, f in drawn.items()})
             )
 
-    def _drawn(self, draw: Callable[[Digest], Figure | None]) -> dict[str, Figure]:
-        return {label: figure for label, run in self._digests.items() if (figure := draw(run))}
+    def _drawn(self, draw: Callable[[RunSeries], Figure | None]) -> dict[str, Figure]:
+        return {label: figure for label, run in self._series.items() if (figure := draw(run))}
 
     def _sides(self) -> tuple[str, ...]:
-        return (
-            ("lowest",) if all(run.is_snapshot for run in self._digests.values()) else ("lowest", "highest")
-        )
+        return ("lowest",) if all(run.is_snapshot for run in self._series.values()) else ("lowest", "highest")
 
     def _profiles(self) -> None:
         rows, drawn = [], []
         for side in self._sides():
             plots, notes = {}, {}
-            for label, run in self._digests.items():
+            for label, run in self._series.items():
                 worst = getattr(run.voltages, side)
                 if figure := feeder_figures.voltage_profile(run, worst):
                     drawn.append(figure)
@@ -264,26 +250,26 @@ class _Layout:
             self._page.section("Voltage against distance from the source", "At the worst steps.", *rows)
 
     def _maps(self) -> None:
-        if not any(run.facts and run.facts.geometry.has_coordinates for run in self._digests.values()):
+        if not any(run.facts and run.facts.geometry.has_coordinates for run in self._series.values()):
             return
-        limits = [run.limits for run in self._digests.values()]
+        limits = [run.limits for run in self._series.values()]
         span = min(limit.v_min for limit in limits), max(limit.v_max for limit in limits)
         rows = []
         for side in self._sides():
             drawn = {
-                k: feeder_figures.voltage_map(run, side == "lowest", span) for k, run in self._digests.items()
+                k: feeder_figures.voltage_map(run, side == "lowest", span) for k, run in self._series.items()
             }
             plots = {label: self._page.plot(figure, 420) for label, figure in drawn.items() if figure}
             rows.append(self._panels(plots, dict.fromkeys(plots, f"{side} voltage of each bus")))
         self._page.section("Map", "The colours run from the lower limit to the upper one.", *rows)
 
     def _operations(self) -> None:
-        if figure := figures.operations(self._digests):
+        if figure := figures.operations(self._series):
             caption = "One operation moves one regulator one position, or switches one capacitor step."
             self._page.section("Operations per device", caption, self._page.plot(figure))
 
     def _worst_nodes(self) -> None:
-        tables = {k: _worst_nodes_table(run) for k, run in self._digests.items() if len(run.voltages.nodes)}
+        tables = {k: _worst_nodes_table(run) for k, run in self._series.items() if len(run.voltages.nodes)}
         if tables:
             caption = "Those that came closest to a limit, or went furthest past it (a negative margin)."
             self._page.section("Worst nodes", caption, self._panels(tables))
@@ -296,7 +282,7 @@ class _Layout:
     def _panels(self, bodies: Mapping[str, Markup], notes: Mapping[str, str] | None = None) -> Markup:
         """A panel per run, so that each run keeps its column all the way down."""
         columns = []
-        for label in self._digests:
+        for label in self._series:
             heading = self._tag(label) if len(self._runs) > 1 else Markup()
             if note := (notes or {}).get(label):
                 heading += Markup("<small>{}</small>").format(note)
@@ -317,13 +303,13 @@ def _is_fault(label: str, cell: str) -> bool:
     return label == "Steps outside voltage limits" or (label.startswith("Status") and label != "Status ok")
 
 
-def _span(run: Digest) -> str:
+def _span(run: RunSeries) -> str:
     if run.is_snapshot:
         return ""
     return f"{run.edges[0]} to {run.edges[-1]}" + (f" ({run.zone})" if run.zone else "")
 
 
-def _worst_nodes_table(run: Digest) -> Markup:
+def _worst_nodes_table(run: RunSeries) -> Markup:
     rows: Rows = []
     alarms = set()
     for node in run.voltages.nodes.nsmallest(_WORST_NODES, "margin_pu").to_dict("records"):

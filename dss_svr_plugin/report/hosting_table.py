@@ -1,9 +1,9 @@
-"""The table as the terminal shows it."""
+"""A hosting table as the terminal shows it."""
 
 import pandas as pd
 
-from .breach import Limit
-from .options import CRITERIA
+from ..studies.hosting.breach import Limit
+from ..studies.hosting.options import CRITERIA
 
 _HEADER = ("Bus", "kW", "Limited by", "Where", "When", "Value")
 MOST_ROWS = 200  # more would scroll the warnings out of sight
@@ -13,13 +13,10 @@ def criterion_columns(table: pd.DataFrame) -> list[str]:
     return [column for name in ("limits", *CRITERIA) if (column := f"{name}_kw") in table]
 
 
-def header(table: pd.DataFrame) -> list[str]:
-    return [*_HEADER, *criterion_columns(table)]
-
-
-def rows(table: pd.DataFrame) -> list[list[str]]:
+def by_bus(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    """The header, and a row for each bus."""
     criteria = criterion_columns(table)
-    return [
+    return [*_HEADER, *criteria], [
         [
             row["bus"],
             f"{row['kw']:,.6g}",

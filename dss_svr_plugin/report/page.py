@@ -11,8 +11,8 @@ from typing import Any
 from markupsafe import Markup, escape
 
 from ..errors import InputError
-from .files import publish
-from .volts import Dual, VoltageUnit
+from ..results.files import publish
+from .volts import VoltageText, VoltageUnit
 
 # The `data` and `layout` that plotly.js takes. With `per_unit` ("y" or "color"), that axis is a voltage.
 Figure = dict[str, Any]
@@ -115,6 +115,6 @@ def _script_json(value: object) -> str:
 
 def _element(tag: str, content: str, style: str = "") -> Markup:
     attributes = Markup(' class="{}"').format(style) if style else Markup()
-    if isinstance(content, Dual):
+    if isinstance(content, VoltageText):
         attributes += Markup(' data-volts="{}"').format(content.volts)
     return Markup("<{0}{1}>{2}</{0}>").format(tag, attributes, content)

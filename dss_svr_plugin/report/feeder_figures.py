@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..grid.geometry import Geometry
-from .digest import Digest
 from .feeder_map import MAX_DOTS, distance_title, feeder_map
 from .figures import PALETTE, Trace, limit_lines, numbers
 from .page import Figure
+from .run_series import RunSeries
 from .voltage_scan import WorstStep
 
 _SECONDARY_KV = 1.0  # line to ground; below it a bus is a secondary, unless the whole feeder is
@@ -18,7 +18,7 @@ _PHASE_COLOURS = dict(zip("123", PALETTE, strict=False))
 _LOW_TO_HIGH = [[0, "#2166ac"], [0.25, "#67a9cf"], [0.5, "#e3e0d5"], [0.75, "#ef8a62"], [1, "#b2182b"]]
 
 
-def voltage_profile(run: Digest, worst: WorstStep | None) -> Figure | None:
+def voltage_profile(run: RunSeries, worst: WorstStep | None) -> Figure | None:
     """Each node's voltage against its distance: the primary as a tree per phase, secondaries as dots."""
     if run.facts is None or worst is None:
         return None
@@ -81,7 +81,7 @@ def _branches(geometry: Geometry, nodes: dict[int, str]) -> list[str | None]:
     return path
 
 
-def voltage_map(run: Digest, lowest: bool, span: tuple[float, float]) -> Figure | None:
+def voltage_map(run: RunSeries, lowest: bool, span: tuple[float, float]) -> Figure | None:
     """Each bus coloured by the lowest, or else the highest, voltage that it had."""
     nodes = run.voltages.nodes
     if run.facts is None or not run.facts.geometry.has_coordinates or nodes.empty:

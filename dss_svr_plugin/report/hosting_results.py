@@ -8,16 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from ...errors import InputError
-from ...grid.geometry import Geometry
-from ...opendss.engine import open_feeder
-from ...opendss.geometry import read_geometry
-from ...results import provenance
-from .folder import HostingFolder
+from ..errors import InputError
+from ..grid.geometry import Geometry
+from ..opendss.engine import open_feeder
+from ..opendss.geometry import read_geometry
+from ..results import provenance
+from ..studies.hosting.folder import HostingFolder
+from .labels import folders_in, labelled
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
+class HostingResults:
     table: pd.DataFrame
     metadata: dict[str, Any]
     geometry: Geometry | None
@@ -39,11 +40,7 @@ def bus_of(name: str) -> str:
 
 def hosting_folders(paths: Sequence[Path]) -> list[Path]:
     """Each path that is a hosting folder, or those within it; none where all the paths are something else."""
-    name = HostingFolder.metadata_name
-    found = {
-        path: [path] if (path / name).is_file() else sorted(file.parent for file in path.glob(f"*/{name}"))
-        for path in paths
-    }
+    found = {path: folders_in(path, HostingFolder.metadata_name) for path in paths}
     # A folder of runs may have a hosting folder among them, and is still a folder of runs.
     others = [p for p, inner in found.items() if not inner or (inner != [p] and any(p.glob("*/run.json")))]
     if others and len(others) < len(found):
@@ -51,16 +48,12 @@ def hosting_folders(paths: Sequence[Path]) -> list[Path]:
     return [] if others else [folder for inner in found.values() for folder in inner]
 
 
-def open_stored(folders: Sequence[Path]) -> dict[str, Stored]:
-    """By the shortest tails of their paths that tell them all apart."""
-    unique = list(dict.fromkeys(folder.resolve() for folder in folders))
-    depth = 1
-    while len({folder.parts[-depth:] for folder in unique}) < len(unique):
-        depth += 1
+def open_hosting(folders: Sequence[Path]) -> dict[str, HostingResults]:
+    """Read hosting folders, by label."""
     opened = {}
-    for folder in unique:
-        metadata, table = HostingFolder(folder).read_metadata(), HostingFolder(folder).read_table()
-        opened["/".join(folder.parts[-depth:])] = Stored(table, metadata, _geometry(metadata))
+    for label, path in labelled(folders).items():
+        metadata = (folder := HostingFolder(path)).read_metadata()
+        opened[label] = HostingResults(folder.read_table(), metadata, _geometry(metadata))
     return opened
 
 

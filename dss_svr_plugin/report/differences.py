@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 
 from ..errors import InputError, some
-from .comparison import Comparison, default_baseline
-from .digest import Digest
+from .comparison import RunComparison, default_baseline
 from .headlines import ABSENT, Rows, grouped, number
 from .prices import Prices
+from .run_series import RunSeries
 from .volts import voltage, voltage_label
 
 PARTS = {
@@ -24,7 +24,7 @@ _TELLING_SHARE = 0.1  # of a saving
 class Differences:
     """Each run that shares steps with the baseline, against it."""
 
-    def __init__(self, runs: Mapping[str, Digest], baseline: str | None, prices: Prices) -> None:
+    def __init__(self, runs: Mapping[str, RunSeries], baseline: str | None, prices: Prices) -> None:
         if baseline is not None and baseline not in runs:
             raise InputError(f"--baseline {baseline} has no finished step; name another run")
         self.prices = prices
@@ -32,7 +32,7 @@ class Differences:
             default_baseline({k: run.results for k, run in runs.items()}) if runs else ""
         )
         others = {label: run for label, run in runs.items() if label != self.baseline}
-        compared = {label: Comparison(run, runs[self.baseline]) for label, run in others.items()}
+        compared = {label: RunComparison(run, runs[self.baseline]) for label, run in others.items()}
         self.comparisons = {label: c for label, c in compared.items() if len(c.ours)}
         self._unrelated = [label for label in others if label not in self.comparisons]
         self.unit = "kW" if all(c.run.is_snapshot for c in self.comparisons.values()) else "kWh"
@@ -48,14 +48,14 @@ class Differences:
     def groups(self) -> dict[str, Rows]:
         return grouped([self._column(comparison) for comparison in self.comparisons.values()])
 
-    def money_saved(self, comparison: Comparison) -> tuple[float, float, float]:
+    def money_saved(self, comparison: RunComparison) -> tuple[float, float, float]:
         """On energy, on operations, and net."""
         if comparison.run.is_snapshot:
             return math.nan, math.nan, math.nan
         fewer = (-comparison.change(f"{kind}_operations") for kind in ("tap", "capacitor"))
         return self.prices.costs(comparison.savings["import"], *fewer)
 
-    def _column(self, comparison: Comparison) -> dict[str, dict[str, str]]:
+    def _column(self, comparison: RunComparison) -> dict[str, dict[str, str]]:
         change, saved, over_time = comparison.change, comparison.savings, not comparison.run.is_snapshot
         unit = "kWh" if over_time else "kW"
         facts = comparison.baseline.facts or comparison.run.facts
@@ -149,9 +149,8 @@ class Differences:
         return found
 
 
-def _negligible(comparison: Comparison) -> float:
-    hours = 1 if comparison.run.is_snapshot else comparison.run.hours
-    return _NEGLIGIBLE_SHARE * float(comparison.theirs["load_kw"].abs().sum()) * hours
+def _negligible(comparison: RunComparison) -> float:
+    return _NEGLIGIBLE_SHARE * float(comparison.theirs["load_kw"].abs().sum()) * comparison.run.kwh_per_kw
 
 
 def signed(change: float, decimals: int = 0) -> str:

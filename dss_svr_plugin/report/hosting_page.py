@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from ...errors import InputError
-from ...results.feeder_map import MAX_DOTS, distance_title, feeder_map
-from ...results.figures import PALETTE
-from ...results.files import publish
-from ...results.page import Figure, Page, notice, panels, paragraph, table, tiles
-from ...results.sheet import sheet
-from . import summary
-from .breach import Limit
-from .stored import Stored, bus_of, open_stored
+from ..errors import InputError
+from ..results.files import publish
+from ..results.sheet import sheet
+from ..studies.hosting.breach import Limit
+from . import hosting_table
+from .feeder_map import MAX_DOTS, distance_title, feeder_map
+from .figures import colour
+from .hosting_results import HostingResults, bus_of, open_hosting
+from .page import Figure, Page, notice, panels, paragraph, table, tiles
 
 _COLOURS: dict[str, str] = {
     Limit.OVERVOLTAGE: "#d55e00",
@@ -49,7 +49,7 @@ _NO_GEOMETRY = (
 
 def show(folders: Sequence[Path], out: Path | None) -> tuple[list[str], list[list[str]], list[Path]]:
     """The terminal's header and rows, and the files written: the page `out`, and a CSV beside it."""
-    studies, written = open_stored(folders), []
+    studies, written = open_hosting(folders), []
     if out is not None:
         written = [out, _csv_beside(out)]
         _page(studies).write(out)
@@ -66,7 +66,7 @@ def _csv_beside(out: Path) -> Path:
     return path
 
 
-def _long_table(studies: Mapping[str, Stored]) -> pd.DataFrame:
+def _long_table(studies: Mapping[str, HostingResults]) -> pd.DataFrame:
     parts = []
     for label, study in studies.items():
         unit = study.geometry.distance_unit if study.geometry else ""
@@ -85,7 +85,7 @@ def _as_text(rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _overview(studies: Mapping[str, Stored]) -> list[list[str]]:
+def _overview(studies: Mapping[str, HostingResults]) -> list[list[str]]:
     tables = [study.table for study in studies.values()]
     rows = [["Control", *map(_control, studies.values())], ["Buses", *(f"{len(each):,}" for each in tables)]]
     for name, quantile in (("Least", 0), ("Median", 0.5), ("Most", 1)):
@@ -97,13 +97,13 @@ def _overview(studies: Mapping[str, Stored]) -> list[list[str]]:
     return rows
 
 
-def _control(study: Stored) -> str:
+def _control(study: HostingResults) -> str:
     scenario = study.metadata["scenario"]
     volt_var = scenario.get("hosting", {}).get("volt_var")
     return str(scenario.get("control", {}).get("method", "")) + (", volt-var" if volt_var else "")
 
 
-def _page(studies: Mapping[str, Stored]) -> Page:
+def _page(studies: Mapping[str, HostingResults]) -> Page:
     feeders = ", ".join(dict.fromkeys(study.feeder_name for study in studies.values()))
     page = Page("Hosting capacity", f"The largest PV plant at each bus of {feeders}, one bus at a time")
     several = len(studies) > 1
@@ -137,13 +137,15 @@ def _page(studies: Mapping[str, Stored]) -> Page:
     return page
 
 
-def _notices(study: Stored) -> list[str]:
+def _notices(study: HostingResults) -> list[str]:
     done, asked = len(study.table), len(study.metadata.get("buses", ()))
     unfinished = [f"Unfinished: {done:,} of {asked:,} buses are done."] if done < asked else []
     return [*unfinished, *study.metadata.get("warnings", ())]
 
 
-def _maps(page: Page, study: Stored, span: tuple[float, float], height_px: int) -> tuple[Markup, Markup]:
+def _maps(
+    page: Page, study: HostingResults, span: tuple[float, float], height_px: int
+) -> tuple[Markup, Markup]:
     """By capacity, and by what binds. A bus that was studied on several of its nodes shows the least."""
     if study.geometry is None:
         return paragraph(_NO_GEOMETRY), Markup()
@@ -153,13 +155,12 @@ def _maps(page: Page, study: Stored, span: tuple[float, float], height_px: int) 
         bus: row["limited_by"] + ("" if pd.isna(row["location"]) else f" at {row['location']}")
         for bus, row in rows.items()
     }
-    colours = {str(limit): colour for limit, colour in _COLOURS.items()}
     by_size = feeder_map(study.geometry, sizes_kw, "kW", notes=notes, span=span)
-    by_kind = feeder_map(study.geometry, sizes_kw, "kW", notes=notes, kinds=kinds, kind_colours=colours)
+    by_kind = feeder_map(study.geometry, sizes_kw, "kW", notes=notes, kinds=kinds, kind_colours=_COLOURS)
     return page.plot(by_size, height_px), page.plot(by_kind, height_px)
 
 
-def _by_distance(studies: Mapping[str, Stored], logarithmic: bool) -> Figure:
+def _by_distance(studies: Mapping[str, HostingResults], logarithmic: bool) -> Figure:
     """Coloured by folder where there are several, and else by what binds."""
     groups: list[tuple[str, str, pd.DataFrame]] = []
     for k, (label, study) in enumerate(studies.items()):
@@ -167,11 +168,9 @@ def _by_distance(studies: Mapping[str, Stored], logarithmic: bool) -> Figure:
             study.table.assign(distance=study.distances()).dropna(subset="distance"), len(studies)
         )
         if len(studies) > 1:
-            groups.append((label, PALETTE[k % len(PALETTE)], rows))
+            groups.append((label, colour(k), rows))
         else:
-            groups += [
-                (str(kind), colour, rows[rows.limited_by == kind]) for kind, colour in _COLOURS.items()
-            ]
+            groups += [(kind, shade, rows[rows.limited_by == kind]) for kind, shade in _COLOURS.items()]
     traces = [
         {
             "x": rows.distance.round(4).tolist(),
@@ -179,11 +178,11 @@ def _by_distance(studies: Mapping[str, Stored], logarithmic: bool) -> Figure:
             "text": [escape(bus, quote=False) for bus in rows.bus],
             "name": escape(name, quote=False),
             "mode": "markers",
-            "marker": {"color": colour, "size": 7 if len(rows) < 400 else 4, "opacity": 0.8},
+            "marker": {"color": shade, "size": 7 if len(rows) < 400 else 4, "opacity": 0.8},
             "hovertemplate": "%{text}: %{y:,.4~r} kW",
             "showlegend": True,
         }
-        for name, colour, rows in groups
+        for name, shade, rows in groups
         if len(rows)
     ]
     geometry = next(study.geometry for study in studies.values() if study.geometry)
@@ -204,16 +203,15 @@ def _thinned(rows: pd.DataFrame, plots: int) -> pd.DataFrame:
     return rows
 
 
-def _bus_table(studies: Mapping[str, Stored]) -> dict[str, Any]:
+def _bus_table(studies: Mapping[str, HostingResults]) -> dict[str, Any]:
     """One folder in full, or several bus by bus."""
     parts: list[pd.DataFrame] = []
     for label, study in studies.items():
         rows = study.table
-        shown = pd.DataFrame(summary.rows(rows), columns=summary.header(rows), index=rows.bus).drop(
-            columns="Bus"
-        )
+        header, cells = hosting_table.by_bus(rows)
+        shown = pd.DataFrame(cells, columns=header, index=rows.bus).drop(columns="Bus")
         shown["kW"] = rows.kw.to_numpy(dtype=float)
-        for column in summary.criterion_columns(rows):
+        for column in hosting_table.criterion_columns(rows):
             shown[column] = rows[column].to_numpy(dtype=float)
         if len(studies) > 1:
             shown = shown[["kW", "Limited by"]].add_prefix(f"{label}: ")

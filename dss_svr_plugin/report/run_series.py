@@ -1,4 +1,4 @@
-"""Boils a run down to what a page can show, one part at a time, so that a year fits in little memory."""
+"""The series of a run that a page shows. Long tables are read a part at a time, to spare memory."""
 
 from collections.abc import Sequence
 from datetime import timezone
@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from ..grid.arrays import Floats
 from ..grid.limits import voltage_ranges
+from ..results.feeder_facts import FeederFacts
+from ..results.reader import Results, operations_of, solved_steps, stream, unsolved_steps
 from ..settings import Limits, matching
 from ..validation import validated
-from .feeder_facts import FeederFacts
-from .reader import Results, operations_of, solved_steps, stream, unsolved_steps
 from .voltage_scan import VoltageScan, scan_voltages
 
 MAX_POINTS = 3000  # per curve; about two for each pixel of a wide plot
@@ -21,22 +21,22 @@ _UNKNOWN_KV = 1e6  # keeps a bus without a stored base out of the zones that go 
 
 
 def thinned(values: NDArray[np.float64], most: int = MAX_POINTS) -> NDArray[np.intp]:
-    """The indices worth drawing of a staircase: every change, or else each stretch's lowest and highest."""
+    """The indices worth drawing of a staircase: every change, or else each period's lowest and highest."""
     missing = np.isnan(values)
     changed = np.ones(len(values), dtype=bool)
     changed[1:] = (values[1:] != values[:-1]) & ~(missing[1:] & missing[:-1])
     if changed.sum() <= most:
         return np.flatnonzero(changed)
     size = -(-2 * len(values) // most)
-    stretches = np.append(values, np.full(-len(values) % size, np.nan)).reshape(-1, size)
+    periods = np.append(values, np.full(-len(values) % size, np.nan)).reshape(-1, size)
     starts = np.arange(0, len(values), size)
-    # A stretch with no value gives its first index, so a long hole stays a hole.
-    lowest = np.where(np.isnan(stretches), np.inf, stretches).argmin(axis=1)
-    highest = np.where(np.isnan(stretches), -np.inf, stretches).argmax(axis=1)
+    # A period with no value gives its first index, so a long hole stays a hole.
+    lowest = np.where(np.isnan(periods), np.inf, periods).argmin(axis=1)
+    highest = np.where(np.isnan(periods), -np.inf, periods).argmax(axis=1)
     return np.unique(np.concatenate([[0, len(values) - 1], starts + lowest, starts + highest]))
 
 
-class Digest:
+class RunSeries:
     """The series and rankings of one run that has at least one step."""
 
     def __init__(self, results: Results, facts: FeederFacts | None) -> None:
@@ -44,6 +44,7 @@ class Digest:
         self.steps = solved_steps(results)
         self.is_snapshot = len(self.steps) == 1
         self.hours: float = results.metadata["step_seconds"] / 3600
+        self.kwh_per_kw = 1 if self.is_snapshot else self.hours  # a snapshot's figures stay in kW
         limits = results.metadata["scenario"].get("limits", {})
         self.limits = validated(
             Limits, {k: v for k, v in limits.items() if k in Limits.model_fields}, str(results.path)

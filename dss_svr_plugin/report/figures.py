@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .digest import MAX_POINTS, Digest, thinned
-from .fit import Fit
+from .fit import MeasurementFit
 from .page import Figure
+from .run_series import MAX_POINTS, RunSeries, thinned
 
 Trace = dict[str, Any]
 
@@ -28,7 +28,7 @@ def colour(index: int) -> str:
     return PALETTE[index % len(PALETTE)]
 
 
-def voltage(run: Digest) -> Figure:
+def voltage(run: RunSeries) -> Figure:
     if run.is_snapshot:
         nodes = run.voltages.nodes.reindex(columns=["node", "v_min_pu"])
         dots = {"mode": "markers", "name": "node", "marker": {"color": _BLUE, "size": 6}}
@@ -46,7 +46,7 @@ def voltage(run: Digest) -> Figure:
     return figure | {"per_unit": "y"}
 
 
-def limit_lines(run: Digest) -> list[dict[str, Any]]:
+def limit_lines(run: RunSeries) -> list[dict[str, Any]]:
     """Dashed at the scenario's limits, and dotted at those of its zones."""
     nodes = run.voltages.nodes
     of_zones = [] if nodes.empty else sorted({*nodes["low_pu"], *nodes["high_pu"]})
@@ -68,7 +68,7 @@ def savings(by_run: Mapping[str, Mapping[str, float]], colours: Mapping[str, str
     return figure
 
 
-def measurement(run: Digest, fit: Fit) -> Figure:
+def measurement(run: RunSeries, fit: MeasurementFit) -> Figure:
     traces = [
         _staircase(run, fit.measured, "measured", _GREY),
         _staircase(run, fit.simulated, "simulated", _ORANGE),
@@ -76,7 +76,7 @@ def measurement(run: Digest, fit: Fit) -> Figure:
     return _over_time(run, traces, fit.unit, f",.{fit.decimals}f")
 
 
-def taps(run: Digest) -> Figure | None:
+def taps(run: RunSeries) -> Figure | None:
     positions = run.positions
     if positions.columns.empty:
         return None
@@ -91,8 +91,8 @@ def taps(run: Digest) -> Figure | None:
     return figure
 
 
-def capacitors(run: Digest) -> Figure | None:
-    """A row per capacitor, darker where more of its steps are closed. Long runs show each stretch's mean."""
+def capacitors(run: RunSeries) -> Figure | None:
+    """A row per capacitor, darker where more of its steps are closed. Long runs show each period's mean."""
     states = run.capacitor_states
     if run.is_snapshot or states.columns.empty:
         return None
@@ -116,7 +116,7 @@ def capacitors(run: Digest) -> Figure | None:
     return figure
 
 
-def loading(run: Digest) -> Figure | None:
+def loading(run: RunSeries) -> Figure | None:
     if run.is_snapshot or not run.steps["max_loading_pct"].count():
         return None
     trace = _staircase(run, run.steps["max_loading_pct"], "worst loading", _BLUE)
@@ -125,7 +125,7 @@ def loading(run: Digest) -> Figure | None:
     return figure
 
 
-def operations(runs: Mapping[str, Digest]) -> Figure | None:
+def operations(runs: Mapping[str, RunSeries]) -> Figure | None:
     """One plot for all runs, because bars compare best when they touch."""
     traces: list[Trace] = [
         _bars(run.operations.index, run.operations, label, colour(i)) | {"texttemplate": "%{y:,}"}
@@ -140,7 +140,7 @@ def operations(runs: Mapping[str, Digest]) -> Figure | None:
     return figure
 
 
-def power(run: Digest) -> Figure | None:
+def power(run: RunSeries) -> Figure | None:
     if run.is_snapshot:
         return None
     series = (("load", _GREY), ("import", _BLUE), ("losses", _RED))
@@ -148,7 +148,7 @@ def power(run: Digest) -> Figure | None:
     return _over_time(run, traces, "kW", ",.1f")
 
 
-def dg(run: Digest) -> Figure | None:
+def dg(run: RunSeries) -> Figure | None:
     if run.dg is None:
         return None
     if run.is_snapshot:
@@ -169,7 +169,7 @@ def dg(run: Digest) -> Figure | None:
     return _over_time(run, traces, "kW, kvar", ",.1f")
 
 
-def gap(run: Digest) -> Figure | None:
+def gap(run: RunSeries) -> Figure | None:
     if run.is_snapshot or not run.steps["gap_pct"].count():
         return None
     figure = _over_time(run, [_staircase(run, run.steps["gap_pct"], "gap", _BLUE)], "% of load", ".3f")
@@ -194,7 +194,7 @@ def share_scale(figures: Sequence[Figure], room: float = 0.06) -> None:
             axis["dtick"] = 1
 
 
-def _staircase(run: Digest, series: "pd.Series[Any]", name: str, shade: str) -> Trace:
+def _staircase(run: RunSeries, series: "pd.Series[Any]", name: str, shade: str) -> Trace:
     """Each value held over its step's interval."""
     values = series.to_numpy(dtype=float)
     kept = thinned(values)
@@ -210,7 +210,7 @@ def _staircase(run: Digest, series: "pd.Series[Any]", name: str, shade: str) -> 
     return {"x": x[:-1], "y": y[:-1], "name": escape(name, quote=False), "mode": "lines", "line": line}
 
 
-def _violation_marks(run: Digest) -> list[Trace]:
+def _violation_marks(run: RunSeries) -> list[Trace]:
     steps = run.steps[run.steps["violations"] > 0]
     if steps.empty:
         return []
@@ -226,18 +226,18 @@ def _bars(names: Iterable[str], values: Iterable[float], name: str, shade: str) 
     return {"x": _names(names), "y": numbers(values), "name": escape(name, quote=False), **style}
 
 
-def _over_time(run: Digest, traces: list[Trace], unit: str, form: str) -> Figure:
-    return _figure(traces, {"type": "date", "range": run.edges[[0, -1]].tolist()}, unit, form)
+def _over_time(run: RunSeries, traces: list[Trace], unit: str, form: str) -> Figure:
+    return on_axes(traces, {"type": "date", "range": run.edges[[0, -1]].tolist()}, unit, form)
 
 
 def _by_name(traces: list[Trace], unit: str, form: str) -> Figure:
-    figure = _figure(traces, {"type": "category", "showgrid": False}, unit, form)
+    figure = on_axes(traces, {"type": "category", "showgrid": False}, unit, form)
     if traces[0].get("type") == "bar":
         figure["layout"]["yaxis"]["rangemode"] = "tozero"
     return figure
 
 
-def _figure(traces: list[Trace], xaxis: dict[str, Any], unit: str, form: str) -> Figure:
+def on_axes(traces: list[Trace], xaxis: dict[str, Any], unit: str, form: str) -> Figure:
     yaxis = {"title": {"text": unit, "standoff": 8}, "hoverformat": form}
     return {"data": traces, "layout": {"xaxis": xaxis, "yaxis": yaxis, "showlegend": len(traces) > 1}}
 
