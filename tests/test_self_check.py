@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 from circuits import KV, Judge, line, load, simple, users_engine
+from dss_svr_plugin.results.comparison import Comparison
+from dss_svr_plugin.results.digest import Digest
+from dss_svr_plugin.results.headlines import headline_rows
 from studying import study, taps_of, warned
 
 from dss_svr_plugin import TapScheduler
 from dss_svr_plugin.opendss import handover
 from dss_svr_plugin.opendss.solving import solve
-from dss_svr_plugin.results.comparison import Comparison
-from dss_svr_plugin.results.digest import Digest
-from dss_svr_plugin.results.headlines import headline_rows
 
 HYDRO = f"New Generator.hydro bus1=end kv={KV} kw=100 kva=400 model=3"
 CUT = f"{line('end', 'far', 1)} enabled=no\nNew LoadShape.sun npts=4 interval=1 mult=[0 1 0.3 0]"

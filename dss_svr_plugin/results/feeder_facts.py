@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..grid.geometry import Geometry
-from .folder import RunFolder
 from .provenance import commands_of
 from .reader import Results
+from .run_folder import RunFolder
 
 
 @dataclass(frozen=True)

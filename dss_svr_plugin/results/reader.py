@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..grid.objective import operations
 from ..record import UNSOLVED
 from . import tables
-from .folder import RunFolder, read_part
+from .run_folder import RunFolder, read_part
 
 _OF_A_FLOW = ("_kw", "_kvar", "_pu", "_pct", "_deg", "_unbalance", "_element")  # how such columns' names end
 

@@ -18,7 +18,7 @@ from ..errors import InputError, some
 from ..record import StepRecord
 from . import provenance, tables
 from .files import encode_arrays, publish, read_arrays, remove
-from .folder import RunFolder, read_part, stored_columns
+from .run_folder import RunFolder, read_part, stored_columns
 from .study_folder import WriteError
 from .tables import TABLES
 

@@ -11,8 +11,8 @@ from typing import Any
 from .. import crashes
 from ..errors import StudyWarning, warn
 from ..opendss.facts import read_facts
-from ..results.folder import RunFolder
 from ..results.reader import Results
+from ..results.run_folder import RunFolder
 from ..results.writer import RunWriter
 from ..scenario import Scenario
 from .model_ranges import ModelRanges

@@ -25,20 +25,18 @@ class Jobs:
         """A name must tell its job from every other of the folder. `shared` is each one's first argument."""
         found = {name: self._folder.recall(name, job.kind) for name, job in jobs.items() if job.kind}
         left = {name: (job.function, *job.arguments) for name, job in jobs.items() if found.get(name) is None}
+        outcomes: dict[str, Outcome[Any]] = {}
 
         def keep(name: str, outcome: Outcome[Any]) -> None:
             for message in outcome.warnings if warns else ():
                 warn(message)
-            found[name] = outcome.value
+            outcomes[name], found[name] = outcome, outcome.value
             if jobs[name].kind and outcome.error is None:
                 self._folder.remember(name, outcome.value)
 
-        outcomes = self._pool.run(_call, left, shared=() if shared is None else (shared,), on_done=keep)
-        require_success(
-            outcomes,
-            "",
-            f"The other work is saved in {self._folder.path}, and a rerun does only what is left.",
-        )
+        self._pool.run(_call, left, shared=() if shared is None else (shared,), on_done=keep)
+        kept = f"The other work is saved in {self._folder.path}, and a rerun does only what is left."
+        require_success(outcomes, "", kept)
         return {name: found[name] for name in jobs}
 
 
