@@ -38,8 +38,8 @@ def record_of(
     output_kva = -point.drawn_kva[topology.feeder.dg]
     objective_kw = scope.objective.kw(point)
     watched_pu = point.v_pu[scope.limits.watched]
-    loading_pct = np.where(scope.limits.loading_watched, point.loading_pct, -1.0)
-    busiest = int(loading_pct.argmax()) if scope.limits.loading_watched.any() else None
+    loading_pct, rated = point.loading_pct, scope.limits.loading_watched.nonzero()[0]
+    busiest = int(rated[loading_pct[rated].argmax()]) if len(rated) else None
     outside = status in _MAY_VIOLATE
     violations = scope.limits.violations(point) if outside else 0
     has_gap = point.load_kw > _NO_LOAD_KW and (not outside or scope.limits.holds(point))
@@ -54,8 +54,8 @@ def record_of(
         objective_kw=objective_kw,
         bound_kw=answer.bound_kw,
         gap_pct=100 * (objective_kw - answer.bound_kw) / point.load_kw if has_gap else math.nan,
-        v_min_pu=float(watched_pu.min()) if len(watched_pu) else math.nan,
-        v_max_pu=float(watched_pu.max()) if len(watched_pu) else math.nan,
+        v_min_pu=float(watched_pu[watched_pu.argmin()]) if len(watched_pu) else math.nan,
+        v_max_pu=float(watched_pu[watched_pu.argmax()]) if len(watched_pu) else math.nan,
         violations=violations,
         status=status,
         sdp_solved=answer.asked and (control.method != "bopf" or control.bopf_start == "mbopf"),

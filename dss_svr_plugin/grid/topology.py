@@ -65,9 +65,11 @@ class Topology:
 
     def unbalance(self, v_pu: Floats) -> float:
         """The largest deviation of a phase from the mean of its three-phase bus, as a share of that mean."""
-        phases = v_pu[self.three_phase]
-        mean = np.maximum(phases.mean(axis=1, keepdims=True), 1e-9)
-        return float(np.abs(1 - phases / mean).max()) if len(phases) else math.nan
+        if not len(self.three_phase):
+            return math.nan
+        phases = v_pu[self.three_phase.T]
+        mean = np.maximum((phases[0] + phases[1] + phases[2]) / 3, 1e-9)  # much quicker than a mean by axis
+        return float(np.abs(1 - phases / mean).max())
 
     def live_legs(self, device: int) -> list[tuple[int, int]]:
         on = self.served

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..grid.arrays import Complexes
 from .bulk import Batch, node_volts
 from .engine import Engine
 
@@ -30,12 +31,13 @@ class PowerBalance:
 
     def __init__(self, dss: Engine) -> None:
         self._dss = dss
-        self._elements = Batch.of_classes(dss, _CARRYING_POWER)
+        self.elements = Batch.of_classes(dss, _CARRYING_POWER)
+        self._checked_kva: Complexes | None = None
 
     def holds(self) -> bool:
         """Whether all is finite, and the sources give what the loads and the losses take, less generation."""
-        drawn_kva = self._elements.drawn_kva()
-        mismatch_kva = complex(drawn_kva.sum())
+        drawn_kva = self._checked_kva = self.elements.drawn_kva()
+        mismatch_kva = complex(np.add.reduce(drawn_kva))
         if abs(mismatch_kva.real) + abs(mismatch_kva.imag) <= _ROUNDING_KVA:
             return True
         if not cmath.isfinite(mismatch_kva):
@@ -51,3 +53,8 @@ class PowerBalance:
         """What the last digit of the admittance matrix stands for: some kW at a busbar of a nano-ohm."""
         siemens = sparse.csc_array(self._dss.YMatrix.getYsparse(False)).diagonal()
         return float(np.finfo(float).eps * (np.abs(siemens) @ np.abs(node_volts(self._dss)) ** 2) / 1e3)
+
+    def take_kva(self) -> Complexes:
+        """What each element draws in a flow that has converged. The check's reading is used, once."""
+        drawn_kva, self._checked_kva = self._checked_kva, None
+        return self.elements.drawn_kva() if drawn_kva is None else drawn_kva

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..grid.arrays import Complexes, Floats
+from ..grid.arrays import Complexes, Floats, Ints
 from .engine import Engine
 
 _SET = 0
@@ -45,6 +45,11 @@ class Batch:
                 lib.Batch_Dispose(found[0])
         batch._elements, batch._count = ffi.new("void*[]", [*pointers, ffi.NULL]), len(pointers)
         return batch
+
+    def places_in(self, other: Self) -> Ints:
+        """Where each of these elements stands in a batch that has them all."""
+        place_of = {other._elements[k]: k for k in range(other._count)}
+        return np.array([place_of[self._elements[k]] for k in range(self._count)], dtype=np.int64)
 
     def get(self, key: str) -> Floats:
         """A numeric property of elements that are all of one class."""

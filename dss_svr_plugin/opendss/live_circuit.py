@@ -43,7 +43,6 @@ class LiveCircuit:
         self.latest: OperatingPoint | None = None
         self.contacts = Contacts(dss)
         self._contacts_as_read = self.contacts.are_open()
-        self._readback = Readback(dss, scope, self._FOR_MODELS)
         self._stores = Stores(dss)
         self._extremes = Extremes(dss, scope, by_multiplier=not own.signalled)
         self._moving = np.isin(self.feeder.capacitors, list(own.capacitors.values()))
@@ -58,6 +57,7 @@ class LiveCircuit:
         self.availability = Availability(dss, scope, self.handover)
         self.handover.take()
         self.balance = PowerBalance(dss)
+        self._readback = Readback(dss, scope, self._FOR_MODELS, self.balance)
         locked = [scope.locked_steps.get(k, now) for k, now in enumerate(steps_closed(dss, self.feeder))]
         set_steps_closed(dss, self.feeder, np.array(locked, dtype=np.int64))
         self._any_switching = self._any_moving or bool(

@@ -8,6 +8,7 @@ import numpy as np
 from ..grid.arrays import Complexes, Floats, Ints
 from ..grid.scope import ControlScope
 from ..grid.state import OperatingPoint
+from .balance import PowerBalance
 from .bulk import Batch, node_volts
 from .engine import Engine, read
 from .solving import Outcome
@@ -19,11 +20,12 @@ _NOT_INJECTING = ("vsource", "isource", "gendispatcher")  # the sources count to
 class Readback:
     """Without `for_models`, what only the OPF and the sensitivities use is left as NaN."""
 
-    def __init__(self, dss: Engine, scope: ControlScope, for_models: bool) -> None:
+    def __init__(self, dss: Engine, scope: ControlScope, for_models: bool, balance: PowerBalance) -> None:
         self._dss, self._topology, self._for_models = dss, scope.topology, for_models
         feeder = self._feeder = scope.topology.feeder
         injectors = [name for name in feeder.foreign if name.partition(".")[0] not in _NOT_INJECTING]
         self._devices = Batch(dss, [*(device.name for device in feeder.devices), *injectors])
+        self._balance, self._places = balance, self._devices.places_in(balance.elements)
         self._dead = np.flatnonzero([not scope.topology.energised(k) for k in range(len(feeder.devices))])
         self._rated = Batch(dss, scope.limits.rated)
         self._seasonal = [] if _follows_seasons(dss) else _with_seasons(dss, scope.limits.rated)
@@ -49,7 +51,11 @@ class Readback:
         available_kw: Floats,
         extremes: Sequence[OperatingPoint] = (),
     ) -> OperatingPoint:
-        feeder, everything_kva = self._feeder, self._devices.drawn_kva()
+        feeder = self._feeder
+        if outcome.converged:
+            everything_kva = self._balance.take_kva()[self._places]
+        else:
+            everything_kva = self._devices.drawn_kva()
         volts = np.zeros(len(self._feeder.base_v) + 1, dtype=np.complex128)
         np.divide(node_volts(self._dss), self._feeder.base_v, out=volts[:-1])
         import_kw, import_kvar = (-float(power) for power in self._dss.Circuit.TotalPower())
