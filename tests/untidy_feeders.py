@@ -232,7 +232,7 @@ def plain_loop(drawn, held_taps=None):
         dss("BatchEdit RegControl..* maxtapchange=0")
     for k in range(STEPS):
         dss.Solution.ControlMode(control_mode if k else 0)
-        for name, tap in held_taps.iloc[k].items() if held_taps is not None and len(held_taps) else ():
+        for name, tap in held_taps[k].items() if held_taps is not None else ():
             dss.RegControls.Name(name)
             dss.RegControls.TapNumber(int(tap))
         if k == 0 and any(generator.Model() == 3 for generator in dss.Generators):

@@ -182,7 +182,7 @@ class _SlopeMeter:
             relays,
             groups,
         )
-        self._readback = Readback(self._circuit.dss, self._circuit.scope, for_models=False)
+        self._readback = Readback(self._circuit.dss, self._circuit.scope, False, self._circuit.balance)
 
     def at(self, step: int, taps: Ints, steps_closed: Ints) -> Floats:
         announce(f"measuring slopes at step {step:,}")
@@ -202,5 +202,6 @@ class _SlopeMeter:
         dss, feeder = self._circuit.dss, self._circuit.feeder
         taps_pu = set_winding_taps(dss, feeder, feeder.winding_taps(taps))
         set_steps_closed(dss, feeder, steps_closed)
-        point = self._readback.point(solve_without_controls(dss), taps_pu, steps_closed, np.zeros(0))
+        outcome = solve_without_controls(dss, self._circuit.balance)
+        point = self._readback.point(outcome, taps_pu, steps_closed, np.zeros(0))
         return _reading(self._study, self._relays, self._groups, point, point.converged)
