@@ -123,6 +123,32 @@ def test_a_volt_var_plant_follows_its_curve_and_is_larger(study):
     assert min(wanted_kvar) < -0.1 * volt_var and not results.steps.violations.any()
 
 
+@pytest.mark.parametrize(("method", "knee_pu"), [("regcontrol", 1.02), ("regcontrol", 1.0), ("mbopf", 1.02)])
+def test_a_plant_does_not_push_a_neighbour_down_its_volt_watt_curve(tmp_path, method, knee_pu):
+    """With the knee at 1 pu, the neighbour is on its curve with no new PV."""
+    text = f"""New Circuit.plain bus1=head basekv=12.47 mvasc3=2000 mvasc1=2000
+New Line.main bus1=head bus2=end r1=2 x1=2 r0=4 x0=6 length=1
+New Load.farm bus1=end kv=12.47 kw=300 pf=0.97
+New PVSystem.farm bus1=end kv=12.47 pmpp=1000 kva=1000 %cutin=0 %cutout=0
+New XYCurve.vw npts=4 xarray=[0.5 {knee_pu} 1.06 1.5] yarray=[1 1 0.2 0.2]
+New InvControl.vw derlist=[PVSystem.farm] mode=voltwatt voltwatt_curve=vw deltap_factor=0.2
+~ activepchangetolerance=0.0001 voltagechangetolerance=0.00001
+Set VoltageBases=[12.47]
+CalcVoltageBases
+Set MaxControlIter=300"""
+    dss = opendssdirect.dss.NewContext()
+
+    def farm_kw(plant_kw):
+        dss(f"clear\n{text}\nnew generator.g bus1=end kv=12.47 kw={plant_kw} pf=1\nset tolerance=1e-7\nsolve")
+        dss.Circuit.SetActiveElement("pvsystem.farm")
+        return -dss.CktElement.TotalPowers()[0]
+
+    study = write_study(tmp_path, text, [1.0, 1.0], [0.2, 1.0])
+    row = capacity(study, "end", {"control.method": method, "dg": []}).iloc[0]
+    assert (row.limited_by, row.location) == ("curtailment", "pvsystem.farm")
+    assert farm_kw(0) - farm_kw(row.kw) == pytest.approx(10, abs=5)  # 1% of its rating, to the search's 2%
+
+
 def test_the_comparison_runs_each_control(study):
     capacitor = {"feeder.commands": ["New Capacitor.c bus1=mid kv=12.47 kvar=1200"], "dg": []}
     out = study.parent / "compared"

@@ -120,6 +120,7 @@ class _Notes:
         self._allowed: dict[int, tuple[Ints, Floats]] = {}
         self._broken: set[Row] = set()
         self._unconverged: set[int] = set()
+        self._withheld_pct: dict[int, dict[str, float]] = {}
         self.opened: dict[str, int] = {}
 
     def add(self, step: int, excess_pu: Floats) -> None:
@@ -127,6 +128,8 @@ class _Notes:
         self.opened = dict.fromkeys(judge.opened(), step) | self.opened
         if not judge.point.converged:
             self._unconverged.add(step)
+        if withheld_pct := judge.withheld_pct():
+            self._withheld_pct[step] = withheld_pct
         broken = excess_pu > SLACK_PU
         is_loading = judge.limits.rows.of_kind(Kind.LOADING)
         overload_pu = (
@@ -143,4 +146,12 @@ class _Notes:
         broken = np.array([row in self._broken for row in self._numbers], dtype=bool)
         allowed = {step: (rows[broken[rows]], pu[broken[rows]]) for step, (rows, pu) in self._allowed.items()}
         overloaded = frozenset(name for limit, name in self._broken if limit is Kind.LOADING and not steered)
-        return Existing(tuple(self._numbers), allowed, overloaded, frozenset(self._unconverged), self.opened)
+        return Existing(
+            tuple(self._numbers),
+            allowed,
+            overloaded,
+            frozenset(self._unconverged),
+            self.opened,
+            self._withheld_pct,
+            self._options.existing_tolerance_pct,
+        )

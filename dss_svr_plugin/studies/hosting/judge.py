@@ -1,5 +1,6 @@
 """Whether a step holds the limits, given what the feeder did at that step with no new PV."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -15,6 +16,7 @@ from ...opendss.protection import Protection
 from ...record import StepRecord
 from ..study import Study
 from .breach import Breach, Limit
+from .site import PLANT
 
 SLACK_PU = 0.98 * LIMIT_SLACK_PU  # a run's own tolerance, less room for a replay's rounding
 _FIGURES = {Kind.OVERVOLTAGE: "v_pu", Kind.UNDERVOLTAGE: "v_pu", Kind.LOADING: "loading_pct"}  # of a Breach
@@ -33,6 +35,8 @@ class Existing:
     overloaded: frozenset[str] = frozenset()  # judged although the scheduler ignores their loading
     unconverged: frozenset[int] = frozenset()  # steps
     opened: dict[str, int] = field(default_factory=dict)  # protective devices, and their first step open
+    withheld_pct: Mapping[int, dict[str, float]] = field(default_factory=dict)  # by step; see `Judge`
+    more_withheld_pct: float = math.inf  # that a plant may add to it
 
 
 class Judge:
@@ -82,6 +86,16 @@ class Judge:
         """By row: the worst of the step and of its margin's extremes."""
         return self.limits.rows.worst_excess_pu(self.point).copy()
 
+    def withheld_pct(self) -> dict[str, float]:
+        """By PV unit that its own inverter control is cutting: the cut, in percent of its rating."""
+        scope = self._scope
+        if not len(scope.self_curtailing):
+            return {}
+        feeder, cuts_kw = scope.topology.feeder, scope.withheld_kw(self.point)
+        units = (feeder.devices[k] for k in feeder.dg[scope.self_curtailing[cuts_kw > 0]])
+        pairs = zip(units, cuts_kw[cuts_kw > 0].tolist(), strict=True)
+        return {unit.name: 100 * kw / unit.rating_kva for unit, kw in pairs if unit.name != PLANT}
+
     def has_voltages(self) -> bool:
         return all(case.plausible for case in (self.point, *self.point.extremes))
 
@@ -98,7 +112,16 @@ class Judge:
             rows, allowed_pu = existing.allowed[step]
             live = self._places[rows] >= 0
             excess[self._places[rows][live]] -= allowed_pu[live]
-        return self.worst(step, excess)
+        return self.worst(step, excess) or self._neighbour_curtailed(step)
+
+    def _neighbour_curtailed(self, step: int) -> Breach | None:
+        """The plant raises the voltage, which may push an existing unit down its volt-watt curve."""
+        before = self._existing.withheld_pct.get(step, {})
+        added = ((pct - before.get(name, 0), name) for name, pct in self.withheld_pct().items())
+        added_pct, unit = max(added, default=(0.0, ""))
+        if (excess_pct := added_pct - self._existing.more_withheld_pct) <= 0:
+            return None
+        return Breach(Limit.CURTAILMENT, step, unit, excess=excess_pct / 100)
 
     def worst(self, step: int, excess_pu: Floats) -> Breach | None:
         if excess_pu.max(initial=0) <= SLACK_PU:
