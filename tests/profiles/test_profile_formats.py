@@ -1,45 +1,43 @@
 """An untidy file gives what the clean one gives, or a message that names the key to set."""
 
 import gzip
+import io
+import zipfile
 from datetime import time
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from profile_samples import KW, TIMES, assert_clean, nem12, read, read_series, table
 
-from dss_svr_plugin.errors import InputError, StudyWarning
-from dss_svr_plugin.profiles import load_profiles
-from dss_svr_plugin.scenario import Scenario
+from dss_svr_plugin.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-TIMES = pd.date_range("2019-06-12 22:00", periods=16, freq="15min")
-KW = 980.25 + 12.5 * np.arange(16)
+
+def zipped(members):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return packed.getvalue()
+
+
+def test_an_archives_files_are_told_by_their_content():
+    day = "\n".join(nem12()[:3])
+    for members in (
+        {"NEM12#0001#MDP#RETAILER": day},
+        {"out/": "", "out/meter.V01": day, "logo.png": bytes(range(256)), "readme.txt": "Your data"},
+        {"january.zip": zipped({"13.mdff": day})},
+    ):
+        assert read(zipped(members), file_unit="kwh")[1] == [2] * 48
+    with pytest.raises(InputError, match="not valid NEM12"):
+        read(zipped({"NEM12#0001": day[:-90]}))
+
+
 FRAME = pd.DataFrame({"time": TIMES, "Wärme": KW, "other": 1})
 CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
 HEADER, *ROWS = CLEAN.splitlines()
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content=None, name="p.csv", **keys):
-        if content is not None:
-            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        profile = {"file": tmp_path / name, "column": "wärme", "applies_to": "Load.a", "unit": "kw"} | keys
-        profiles = load_profiles(Scenario(feeder={"master": "m.dss"}, profiles=[profile]), ["load.a"])
-        return pd.Series(profiles.drives[0].values, profiles.clock.times)
-
-    return read
-
-
-def assert_clean(series):
-    assert list(series.index) == list(TIMES)
-    assert list(series) == list(KW)
-
-
-def table(header, row):
-    return "\n".join([header, *(row(stamp, float(kw)) for stamp, kw in zip(TIMES, KW, strict=True))])
 
 
 def serial(stamp):
@@ -89,39 +87,8 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_layouts(read, name):
-    assert_clean(read(LAYOUTS[name]))
-
-
-@pytest.mark.parametrize(
-    "spelling",
-    [
-        "%Y-%m-%dT%H:%M:%S.000Z", "%Y-%m-%d %H:%M:%S-05:00", "%Y/%m/%d %H:%M", "%d/%m/%Y %H:%M",
-        "%m/%d/%Y %I:%M:%S %p", "%d.%m.%y %H.%M", "%d-%b-%y %H:%M:%S", "%A, %B %d, %Y %I:%M %p",
-        "%d%b%Y:%H:%M:%S", "%a %b %d %H:%M:%S %Y", "%Y%m%d%H%M", "%Y%m%dT%H%M%S", "%H:%M %d/%m/%Y",
-        "%d juin %Y %Hh%M", "%d. Juni %Y, %H:%M Uhr", "%Y-%m-%d %H:%M CEST", "%Y-%m-%d %H:%M:%S -0500",
-    ],
-)  # fmt: skip
-def test_date_spellings(read, spelling):
-    assert_clean(read(table("time;Wärme", lambda t, kw: f"{t.strftime(spelling)};{kw}")))
-
-
-def test_day_or_month_first(read):
-    text = "time,Wärme\n01/02/2019 00:00,1\n01/02/2019 12:00,2\n"
-    with pytest.raises(InputError, match=r'line 2.*"dmy" \(01 February 2019\).*"mdy" \(02 January 2019\)'):
-        read(text)
-    assert read(text, date_order="mdy").index[0] == pd.Timestamp("2019-01-02")
-    with pytest.warns(StudyWarning, match='date_order = "dmy"'):
-        assert read(f"{text}02/02/2019 00:00,3").index[0] == pd.Timestamp("2019-02-01")
-
-
-def test_decimal_or_thousands(read):
-    text = "time;Wärme\n2019-01-01 00:00;1,234\n2019-01-01 01:00;987\n"
-    for doubtful in (text, text.replace(",", ".")):
-        with pytest.raises(InputError, match=r"line 2.*set decimal"):
-            read(doubtful)
-    assert list(read(text, decimal=",")) == [1.234, 987]
-    assert list(read(text, decimal=".")) == [1234, 987]
+def test_layouts(name):
+    assert_clean(read_series(LAYOUTS[name]))
 
 
 @pytest.mark.parametrize(
@@ -145,53 +112,29 @@ def test_decimal_or_thousands(read):
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
-def test_refusals(read, content, message):
+def test_refusals(content, message):
     with pytest.raises(InputError, match=rf"p\.csv.*{message}"):
-        read(content)
+        read_series(content)
 
 
-@pytest.mark.parametrize(
-    "text", ["0.5\n0.25\n1\n", "mult\r\n0,5\r\n0,25\r\n1\r\n", "50%\n25%\n100%", "0.5,\n.25,\n1,"]
-)
-def test_a_bare_column(read, text):
-    series = read(text, column=None, step="1h", start="2019-06-12T06:00")
-    assert series.to_dict() == dict(
-        zip(pd.date_range("2019-06-12 06:00", periods=3, freq="h"), [0.5, 0.25, 1], strict=True)
-    )
-
-
-def test_a_bare_column_keeps_the_place_of_a_bad_row(read):
-    with pytest.warns(StudyWarning, match=r'line 2 \("oops"\)'):
-        assert list(read("1\noops\n3\n4\n", column=None, step="1h")) == [1, 2, 3, 4]
-    for text, message in (("approx 0.5\n2\n3\n", "as the heading"), ("\n2\n3\n", "line 1 has no value")):
-        with pytest.warns(StudyWarning, match=message):
-            assert list(read(text, column=None, step="1h")) == [2, 3]
-
-
-def test_other_loadshape_files(read):
-    assert list(read(np.float32([0.5, 0.25]).tobytes(), "p.sng", column=None, step="1h")) == [0.5, 0.25]
-    assert list(read("0.5, 0.1\n0.7, 0.2\n", column=2, step="1h")) == [0.1, 0.2]
-    hours = read("hour,Wärme\n0,5\n0.5,6\n1,7\n", start="2019-06-12T06:00")
+def test_other_loadshape_files(tmp_path):
+    np.float32([0.5, 0.25]).tofile(tmp_path / "p.sng")
+    assert list(read_series(tmp_path / "p.sng", column=None, step="1h")) == [0.5, 0.25]
+    assert list(read_series("0.5, 0.1\n0.7, 0.2\n", column=2, step="1h")) == [0.1, 0.2]
+    hours = read_series("hour,Wärme\n0,5\n0.5,6\n1,7\n", start="2019-06-12T06:00")
     assert (hours["2019-06-12 06:30"], len(hours)) == (6, 3)
     with pytest.raises(InputError, match="one number or two"):
-        read("12,5\n13,7\n", column=None, step="1h")
+        read_series("12,5\n13,7\n", column=None, step="1h")
 
 
-def test_a_row_a_day(read):
-    header = ",".join(["Date", *(f"{hour}:00" for hour in range(1, 25)), "Total"])
-    days = [",".join([f"2019-06-1{day}", *map(str, range(24 * day, 24 * day + 25))]) for day in (0, 1)]
-    series = read("\n".join([header, *days]), column=None, label="end")
-    assert (list(series), series.index[0]) == (list(range(48)), pd.Timestamp("2019-06-10"))
-
-
-def test_parquet(read, tmp_path):
+def test_parquet(tmp_path):
     zoned = FRAME.assign(time=TIMES.tz_localize("Asia/Kolkata"))
     for frame in (FRAME, FRAME.set_index("time"), FRAME.astype(str), zoned):
         frame.to_parquet(tmp_path / "p.parquet")
-        assert_clean(read(name="p.parquet"))
+        assert_clean(read_series(tmp_path / "p.parquet"))
 
 
-def test_workbooks(read, tmp_path):
+def test_workbooks(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes on the export", 2019])
     sheet = book.create_sheet("June")
@@ -200,9 +143,9 @@ def test_workbooks(read, tmp_path):
     for stamp, kw in zip(TIMES, KW, strict=True):
         sheet.append([None, stamp.date(), time(stamp.hour, stamp.minute), kw])
     book.save(tmp_path / "p.xlsx")
-    assert_clean(read(name="p.xlsx"))
+    assert_clean(read_series(tmp_path / "p.xlsx"))
     book.copy_worksheet(sheet)["D4"] = 0
     book.save(tmp_path / "p.xlsx")
     with pytest.raises(InputError, match='sheet = "June"'):
-        read(name="p.xlsx")
-    assert_clean(read(name="p.xlsx", sheet="june"))
+        read_series(tmp_path / "p.xlsx")
+    assert_clean(read_series(tmp_path / "p.xlsx", sheet="june"))
