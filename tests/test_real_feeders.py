@@ -533,3 +533,17 @@ def test_rounding_at_a_busbar_is_a_mismatch_only_where_it_spoils_the_flow(tmp_pa
     true_kw = Judge(feeder(*parts, source=HV, bases=f"69 {KV}")).solve({"ltc": 0})
     assert step.status == status
     assert (step.import_kw == pytest.approx(true_kw, rel=0.01)) == (status == "ok")
+
+
+def test_four_circuits_on_one_pole_line_are_scheduled_without_the_opf(tmp_path):
+    circuits_at = [".".join(map(str, range(k, k + 3))) for k in (1, 4, 7, 10)]
+    every = ".".join(circuits_at)
+    parts = [f"New Line.poles phases=12 bus1=a.{every} bus2=b.{every} r1=.3 x1=.6 r0=.9 x0=1.9 c1=0 c0=0"]
+    for k, nodes in enumerate(circuits_at):
+        parts += [
+            f"New Line.exit{k} bus1=end bus2=a.{nodes} linecode=three length=.1 units=km",
+            *(f"New Load.{bus}{k} bus1={bus}.{nodes} kv={KV} kw=100 model=2" for bus in "ab"),
+        ]
+    results = study(tmp_path, text := simple(*parts))
+    assert "24 coupled conductors of bus a, b" in warned(results)
+    assert assert_optimal(results, text, bound=False)

@@ -13,6 +13,7 @@ from .scope import ControlScope
 from .split_phase import fold_balanced_services
 
 _SMALLEST_SHARE = 1e-5  # of the power base: the least that a flow is scaled by
+_MOST_CONDUCTORS = 20  # at both ends of a branch: a solve's time grows with the sixth power of their number
 _SAME_ROW = 1e-4  # two voltages whose weights differ by less are one, to within the slack on the limits
 
 
@@ -50,6 +51,10 @@ def build_network(scope: ControlScope, fold_services: bool = True) -> Network:
         coordinates, legs = fold_balanced_services(ordered, coordinates, legs, gain_buses)
     pinned = _pinned(layout, legs)
     _drop_idle_conductors(ordered, coordinates, pinned)
+    for key, branch in ordered.items():
+        if len(branch.ports) > _MOST_CONDUCTORS:
+            named = some(bus.partition(" SPARE ")[0] for bus in key)
+            raise Unrepresentable(f"the {len(branch.ports)} coupled conductors of bus {named}")
 
     scale_kva = _flow_scales(scope, layout, ordered, [sorted(link, key=rank.__getitem__) for link in links])
     remaining = defaultdict(list)
