@@ -8,7 +8,7 @@ import numpy as np
 from ..grid.arrays import Floats
 from ..grid.scope import ControlScope
 from ..grid.state import OperatingPoint, Setpoints
-from ..opf.model import Proposal
+from ..opf.formulation.model import Proposal
 
 
 @dataclass(frozen=True, eq=False)

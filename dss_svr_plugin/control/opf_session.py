@@ -10,13 +10,12 @@ import numpy as np
 from ..grid.arrays import Array, Floats
 from ..grid.network import Network
 from ..grid.state import OperatingPoint
-from ..opf.certificates import Certificate
-from ..opf.mbopf import Mbopf
+from ..opf.bounds.narrowed import NarrowedRelaxation
+from ..opf.bounds.tightening import tightened_kw
+from ..opf.conic.certificates import Certificate
+from ..opf.formulation.model import OpfModel, Proposal
+from ..opf.formulation.ranges import AssumptionMeter, Assumptions, Ranges
 from ..opf.methods import bound_caveat, build_model, build_relaxation, check_method
-from ..opf.model import Model, Proposal
-from ..opf.narrowed import Narrowed
-from ..opf.ranges import Assumptions, Gauge, Ranges
-from ..opf.tightening import tightened_kw
 from ..settings import Control
 
 _MOST_CERTIFICATES = 400  # each step evaluates them all
@@ -29,40 +28,38 @@ _AGREEMENT = 1e-4  # of the power base: a bound further than this above a feasib
 class OpfSession:
     """Keeps earlier dual solutions, each with the gap that it left at its own step."""
 
-    def __init__(
-        self, network: Network, control: Control, warn: Callable[[str], None], refined: bool = False
-    ) -> None:
-        self._network, self._control, self._warn, self._refined = network, control, warn, refined
+    def __init__(self, network: Network, control: Control, warn: Callable[[str], None]) -> None:
+        self._network, self._control, self._warn = network, control, warn
         check_method(network, control)
         self._caveat = bound_caveat(network, control)
         if self._caveat:
             warn(self._caveat)
-        self._gauge = Gauge(network)
+        self._meter = AssumptionMeter(network)
         self._assumptions = Assumptions()
-        self._model: Model | None = None
+        self._model: OpfModel | None = None
         self._kept: Certificate | None = None
         self._fresh_gaps_pct: Floats = np.zeros(0)
 
     def separation_deg(self, point: OperatingPoint) -> float:
-        return self._gauge.measure(point)[0]
+        return self._meter.measure(point)[0]
 
     def covers(self, point: OperatingPoint) -> bool:
         """Whether the model needs no widening for this flow. One outside the limits never widens it."""
         return self._model is not None and self._wanted(point) == self._assumptions
 
     def _wanted(self, point: OperatingPoint) -> Assumptions:
-        met, assumed = self._gauge.measure(point)[1], self._assumptions
+        met, assumed = self._meter.measure(point)[1], self._assumptions
         if self._model and (assumed.including(met) == assumed or not self._network.scope.limits.holds(point)):
             return assumed
-        return assumed.including(self._gauge.with_margin(met))
+        return assumed.including(self._meter.with_margin(met))
 
-    def solve(self, point: OperatingPoint) -> Proposal | None:
+    def solve(self, point: OperatingPoint, precise: bool = False) -> Proposal | None:
         if not self.covers(point):
             self._build(self._wanted(point))
         assert self._model is not None
         if self._control.resolve == "always":
             self._kept = None
-        proposal = self._model.solve(point)
+        proposal = self._model.solve(point, precise)
         if failure := self._model.failure:
             self._warn(f"The SDP has no answer at some steps, which have no bound: {failure}.")
         if proposal is not None and proposal.certificate is not None:
@@ -80,7 +77,7 @@ class OpfSession:
         bounds_kw = self._bounds_kw(point)
         if not len(bounds_kw) or not point.converged:
             return math.nan
-        (measured_deg, met), assumed_deg = self._gauge.measure(point), self._control.phase_separation_deg
+        (measured_deg, met), assumed_deg = self._meter.measure(point), self._control.phase_separation_deg
         if assumed_deg != "auto" and measured_deg > assumed_deg:
             self._warn(
                 f"The phase separation at a regulator exceeds the assumed {assumed_deg:g}°, so such steps "
@@ -109,9 +106,8 @@ class OpfSession:
         if not bound_kw < cutoff_kw:
             return bound_kw
         relaxation = partial(build_relaxation, self._network, self._ranges(self._assumptions), control)
-        return tightened_kw(
-            partial(Narrowed, relaxation, self._network.scope, point, cutoff_kw), bound_kw, cutoff_kw
-        )
+        narrowed = partial(NarrowedRelaxation, relaxation, self._network.scope, point, cutoff_kw)
+        return tightened_kw(narrowed, bound_kw, cutoff_kw)
 
     def stale(self, point: OperatingPoint) -> bool:
         """Whether the gap is past the tolerance beyond what solves under like conditions left."""
@@ -124,15 +120,10 @@ class OpfSession:
         return bool(least_pct > self._fresh_gaps_pct[alike].max() + tolerance_pct)
 
     def _ranges(self, assumptions: Assumptions) -> Ranges:
-        asked_deg = self._control.phase_separation_deg
-        return Ranges(
-            self._network, assumptions, assumptions.separation_deg if asked_deg == "auto" else asked_deg
-        )
+        return Ranges(self._network, assumptions, self._control.phase_separation_deg)
 
     def _build(self, assumptions: Assumptions) -> None:
         self._model = build_model(self._network, self._ranges(assumptions), self._control)
-        if self._refined and isinstance(self._model, Mbopf):
-            self._model.problem.refine()
         self._evaluate = lru_cache(maxsize=1)(self._model.bounds_kw)
         self._assumptions, self._kept = assumptions, None
 

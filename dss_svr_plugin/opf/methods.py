@@ -5,12 +5,12 @@ from importlib.util import find_spec
 from ..errors import InputError, some
 from ..grid.network import Gain, Network
 from ..settings import Control
-from .mbopf import Mbopf
-from .model import Model
-from .quantities import Box
-from .ranges import Ranges
-from .solvers import check_solver
-from .wye_only import Cgopf, Ciopf, is_ganged, is_wye
+from .conic.solvers import check_solver
+from .formulation.mbopf import Mbopf
+from .formulation.model import OpfModel
+from .formulation.quantities import Box
+from .formulation.ranges import Ranges
+from .formulation.wye_only import Cgopf, Ciopf, is_ganged, is_wye
 
 _WYE_ONLY = {"ciopf": Ciopf, "cgopf": Cgopf}
 
@@ -46,10 +46,10 @@ def build_relaxation(network: Network, ranges: Ranges, control: Control, box: Bo
     return _WYE_ONLY.get(control.method, Mbopf)(network, ranges, control.solver, box)
 
 
-def build_model(network: Network, ranges: Ranges, control: Control) -> Model:
+def build_model(network: Network, ranges: Ranges, control: Control) -> OpfModel:
     if control.method != "bopf":
         return build_relaxation(network, ranges, control)
-    from .bopf import Bopf  # CasADi is optional
+    from .formulation.bopf import Bopf  # CasADi is optional
 
     starter = build_relaxation(network, ranges, control) if control.bopf_start == "mbopf" else None
     return Bopf(network, starter)

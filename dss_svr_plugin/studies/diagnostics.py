@@ -16,8 +16,8 @@ from ..grid.loadflow import load_flow
 from ..grid.network import NO_PROBE, Network
 from ..grid.reduction import build_network
 from ..grid.state import OperatingPoint
-from ..opf.model import Proposal, with_capacitors
-from ..opf.ranges import nominal_angle
+from ..opf.formulation.model import Proposal, with_capacitors
+from ..opf.formulation.ranges import nominal_angle
 from ..scenario import Scenario
 from .study import open_study
 
@@ -64,7 +64,7 @@ def diagnose(scenario: Scenario | str | os.PathLike[str], step: int = 0) -> Diag
                 f"{where}: the OPF cannot represent {what}, so has nothing to diagnose."
             ) from None
         started = time.perf_counter()
-        proposal = OpfSession(network, control, controller.warn, refined=True).solve(point)
+        proposal = OpfSession(network, control, controller.warn).solve(point, precise=True)
         seconds = time.perf_counter() - started
         if proposal is None:
             raise InputError(f"{where}: the OPF found no solution at step {step}. Try wider limits.")
