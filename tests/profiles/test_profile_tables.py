@@ -191,3 +191,23 @@ def test_a_row_a_day_of_clock_times():
     days = [",".join([f"2019-06-1{day}", *map(str, range(24 * day, 24 * day + 25))]) for day in (0, 1)]
     series = read_series("\n".join([header, *days]), column=None, label="end")
     assert (list(series), series.index[0]) == (list(range(48)), pd.Timestamp("2019-06-10"))
+
+
+@pytest.mark.parametrize(
+    ("header", "order"),
+    [
+        (["TA,A,Note,TB,B"], (0, 1, 4, 2, 3)),
+        (["A,TA,B,TB"], (1, 0, 3, 2)),
+        (["A,,B,", "Timestamp,Value,Timestamp,Value"], (0, 1, 2, 3)),
+    ],
+)
+def test_a_shorter_series_is_not_put_on_anothers_times(header, order):
+    short = [("2024-06-14 01:00", "200"), ("2024-06-14 03:00", "300"), *[("", "")] * 4]
+    rows = [(f"2024-06-14 0{k}:00", str(k), *short[k], "x") for k in range(6)]
+    text = [*header, *(",".join(row[k] for k in order) for row in rows)]
+    assert read(text, column="B") == ("2024-06-14 01:00", [200, 300])
+
+
+def test_a_sparse_column_of_dates_is_no_series_own():
+    text = quarters("A,Serviced,B", ["1,,5", "2,2023-01-02 10:00,6", "3,,7", "4,,8", "5,,9", "6,,4"])
+    assert read(text, column="B") == ("2024-06-14 00:00", [5, 6, 7, 8, 9, 4])

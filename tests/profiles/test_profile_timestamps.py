@@ -273,6 +273,8 @@ def test_a_line_above_the_header_says_that_stamps_are_ends(line, ends):
         ("{0:%FT%T}-05:00/{1:%FT%T}-05:00", "15:00"),
         ("{0:%FT%R}Z/{1:%FT%R}Z", "10:00"),
         ("{0:%F %R} (Europe/London)", "09:00"),
+        ("{0:%F %R} - {1:%F %R} [EEST]", "07:00"),
+        ("{0:%F %R} CET/CEST", "08:00"),
         ("{0:%F %R} (UTC-05:00)", "15:00"),
         ("{0:%F %R} UTC-05:00", "15:00"),
     ],
@@ -331,3 +333,10 @@ def test_a_leap_years_march_that_was_joined_in_utc():
     times = times.append(pd.date_range("2012-02-29 17:00", periods=12, freq="h"))
     values = read(nsrdb(times), hours("2025-02-28", 29), column="GHI", **SUN)[1]
     assert values == [code(time) for time in times]
+
+
+def test_a_zone_beside_bare_times_or_in_a_sentence():
+    text = ["Date,Time,kW", *(f"2024-06-14,1{k}:00-1{k + 1}:00 (CET/CEST),{k}" for k in range(2))]
+    assert read(text, {"timezone": "UTC"}) == ("2024-06-14 08:00", [0, 1])
+    text = ["# All timestamps are in UTC", *quarters("kW", [1, 2])]
+    assert read(text, {"timezone": LONDON}) == ("2024-06-14 01:00", [1, 2])

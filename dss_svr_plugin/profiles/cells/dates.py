@@ -66,7 +66,7 @@ CLOCK_ONLY = (
 STAMP = "|".join(
     [
         rf"(?:{_WEEKDAY})?(?:{_DATE})(?:(?:\W+|T|_| at )\d.*)?",
-        rf"{CLOCK_ONLY}(?:Z|[-+ ,].*\d)?",
+        rf"{CLOCK_ONLY}(?:Z|[-+ ,].*\d| ?\([A-Z/]{{3,9}}\))?",
         r"\d{8}[T_ :]\d\d:?\d\d.*",
         rf"{_WEEKDAY}{_MONTH} +\d\d? \d\d:\d\d.*\d{{4}}",
         rf"(?:\d\d?[-/.]\d\d?\.?|\d\d?[-. ]*{_MONTH}|{_MONTH}[-. ]+\d\d?),? +\d\d?:\d\d.*",  # no year

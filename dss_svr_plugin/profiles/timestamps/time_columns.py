@@ -23,7 +23,7 @@ from ..cells.dates import (
 from ..cells.headings import TIME_WORD, folded
 from ..cells.numbers import NUMBER, matches, to_floats
 from ..tables.table import Column, Table
-from .ranges import is_range, plain_stamps
+from .ranges import is_range, names_zones, plain_stamps
 from .time_format import fits_format, parse_formatted
 from .time_parts import CLOCK_PARTS, HOUR_ENDING, elapsed_ns, find_parts, numbers_in, with_numbered_times
 from .years import has_mixed_years
@@ -51,7 +51,7 @@ def read_stamps(
 ) -> tuple[Stamps | None, list[Column]]:
     """Each row's stamp (None in a bare column), and the columns that tell time and so hold no values."""
     spelled = [column for column in table.columns if column.mostly(STAMP)]
-    clocks = [column for column in spelled if column.mostly(f"{CLOCK_ONLY}(Z|[-+][0-9:]+)?")]
+    clocks = [column for column in spelled if column.mostly(rf"{CLOCK_ONLY}(Z|[-+][0-9:]+| ?\(.+\))?")]
     parts = find_parts(table)
     dates = [column for column in spelled if column not in clocks]
     dates = dates or [column for column in table.columns if _is_numeric_date(column)]
@@ -189,7 +189,7 @@ def _read_text(column: Column, profile: Recording, table: Table) -> Stamps:
     ranged = is_range(column)
     if ranged and profile.label == "end":
         raise InputError(f'{table.where}: the stamps give both ends of an interval; remove label = "end"')
-    if ranged or column.mostly(r".*:\d\d.*\(.+\)"):
+    if ranged or names_zones(column):
         cells, zones = plain_stamps(cells, ranged=ranged)
     stamps = parse_stamps(cells, _date_order(column, profile, table), table.where)
     return replace(stamps, label="start" if ranged else stamps.label, zone_name=zones)

@@ -37,6 +37,9 @@ _ZONES = {
 ZONE_NAME = "|".join(["utc", "gmt", "lst", *_ZONES])
 
 _UTC = r"(?i)(?<![a-z])(?:utc|gmt|universal time)(?![a-z])(?: ?([-+]\d\d?)(?::?(\d\d))?)?"
+_ZONE_SENTENCE = (
+    r"(?i:\b(?:times|dates|(?:time)?stamps)\b.* (?:in|are)) ((?:UTC|GMT|[A-Z]{1,2}[SD]T|CET)\b.*)"
+)
 _STANDARD = r"(?i)(?<![a-z])(lst|standard.?time)(?![a-z])"
 
 
@@ -65,6 +68,8 @@ def with_stated_zone(stamps: Stamps, heading: str, table: Table, study_zone: str
     year = pd.Timestamp(stamps.wall_ns[0]).year
     own = dict(_seasons(study_zone, year)) if study_zone else {}
     detail = table.detail("time.?(?:zone|reference|standard|system)|tz|zeitzone")
+    sentences = (re.search(_ZONE_SENTENCE, " ".join(row)) for row in table.preamble)
+    detail = detail or next((found[1] for found in sentences if found), "")
     if re.search("(?i)solar time", detail):
         warn(
             f"{table.where}: the stamps are in solar time, and were taken as clock time; download them in UTC"
