@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 from circuits import KV, Judge, line, load, simple, users_engine
-from dss_svr_plugin.results.comparison import Comparison
-from dss_svr_plugin.results.digest import Digest
-from dss_svr_plugin.results.headlines import headline_rows
 from studying import study, taps_of, warned
 
 from dss_svr_plugin import TapScheduler
 from dss_svr_plugin.opendss import handover
 from dss_svr_plugin.opendss.solving import solve
+from dss_svr_plugin.report.comparison import RunComparison
+from dss_svr_plugin.report.headlines import headline_rows
+from dss_svr_plugin.report.run_series import RunSeries
 
 HYDRO = f"New Generator.hydro bus1=end kv={KV} kw=100 kva=400 model=3"
 CUT = f"{line('end', 'far', 1)} enabled=no\nNew LoadShape.sun npts=4 interval=1 mult=[0 1 0.3 0]"
@@ -90,7 +90,7 @@ def test_a_flow_that_stays_wrong_is_named_and_left_out(tmp_path, monkeypatch):
     assert summary["import_kwh"] == pytest.approx(sound.steps.import_kw[~failed].sum())
     assert summary["v_min_pu"] == pytest.approx(sound.steps.v_min_pu[~failed].min())
     assert ["Unsolved steps, left out of the totals", str(failed.sum())] in headline_rows([results])
-    saved_kwh = Comparison(Digest(results, None), Digest(sound, None)).savings["import"]
+    saved_kwh = RunComparison(RunSeries(results, None), RunSeries(sound, None)).savings["import"]
     assert saved_kwh == pytest.approx(0, abs=0.01)
 
 
@@ -100,5 +100,5 @@ def test_a_step_that_did_not_converge_is_left_out(tmp_path):
     summary = results.summary()
     assert (summary["unsolved_steps"], summary["load_kwh"]) == (1, pytest.approx(6000))
     assert "not_converged" in warned(results)
-    assert np.isnan(Digest(results, None).steps.import_kw[1])
-    assert 1 not in Digest(results, None).voltages.steps.dropna().index
+    assert np.isnan(RunSeries(results, None).steps.import_kw[1])
+    assert 1 not in RunSeries(results, None).voltages.steps.dropna().index

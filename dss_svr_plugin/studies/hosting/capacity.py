@@ -22,10 +22,10 @@ from ..study import open_study
 from . import remarks, variants
 from .baseline import plant_output, survey
 from .breach import Breach, Limit
-from .estimate import Estimator
+from .estimate import CapacityEstimator
 from .folder import HostingWriter
 from .options import Criteria, Options, read_criteria
-from .search import Answer, find_capacity
+from .search import Capacity, find_capacity
 from .site import PLANT, Site, Sites
 from .trial import Shared
 
@@ -84,7 +84,7 @@ def hosting_capacity(
         if shared is None:
             return folder.table(names)
 
-        def save(name: str, outcome: Outcome[Answer]) -> None:
+        def save(name: str, outcome: Outcome[Capacity]) -> None:
             nonlocal ended
             if outcome.value is not None:
                 folder.add({name: outcome.value}, names)
@@ -138,7 +138,7 @@ def _prepare(
 
     # Where the feeder cannot be judged, or its own protection cuts a bus off, there is nothing to search.
     hopeless = {
-        name: Answer(0.0, _existing(baseline.breach, baseline.existing.opened))
+        name: Capacity(0.0, _existing(baseline.breach, baseline.existing.opened))
         for name, site in left.items()
         if baseline.breach and not (baseline.usable and all(last.live[node] for node, _ in site.legs))
     }
@@ -148,7 +148,7 @@ def _prepare(
         return folder, None, {}
     if added_pct:
         strict = variants.holding_loading(strict, baseline.existing.overloaded)
-    estimator = Estimator(scope, baseline, sun, own_pct or added_pct, scenario.control.optimises)
+    estimator = CapacityEstimator(scope, baseline, sun, own_pct or added_pct, scenario.control.optimises)
     estimates_kw = {name: estimator.capacity_kw(site) for name, site in left.items()}
     return folder, Shared(scenario, strict, options, study.profiles, sun, baseline), estimates_kw
 

@@ -12,7 +12,7 @@ _LEAST_ROOM_PU = 0.002  # a node at its limit would make the estimate zero, wher
 _LEAST_ROOM_SHARE = 0.01  # likewise, of an element's rating
 
 
-class Estimator:
+class CapacityEstimator:
     """The size at which a node reaches its upper limit or an element its rating, at the critical steps."""
 
     def __init__(

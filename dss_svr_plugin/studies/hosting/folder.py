@@ -15,7 +15,7 @@ from ...results.files import remove
 from ...results.study_folder import Metadata, StudyFolder
 from ..saving import scenario_toml
 from .options import Options
-from .search import Answer
+from .search import Capacity
 
 TABLE = "hosting_capacity.parquet"
 _COLUMNS = ("bus", "kw", "limited_by", "location", "time", "v_pu", "loading_pct")
@@ -87,7 +87,7 @@ class HostingWriter(HostingFolder):
         self.metadata |= {"buses": asked, **facts}
         self.write({}, self.metadata)
 
-    def add(self, answers: Mapping[str, Answer], order: list[str]) -> None:
+    def add(self, answers: Mapping[str, Capacity], order: list[str]) -> None:
         files = {}
         for bus, answer in answers.items():
             breach = answer.breach

@@ -29,16 +29,16 @@ _UNDER_THE_SCREEN = 1.004  # likewise, from a size that has held
 
 
 @dataclass(frozen=True)
-class Answer:
+class Capacity:
     kw: float
     breach: Breach  # what stops a larger plant
     scenario: Scenario | None = None  # the run that held, plant included
     by_criterion_kw: dict[str, float] = field(default_factory=dict)  # with "limits", where any is asked for
 
 
-def find_capacity(shared: Shared, site: Site, estimate_kw: float) -> Answer:
+def find_capacity(shared: Shared, site: Site, estimate_kw: float) -> Capacity:
     """The answer depends on no other bus, nor on the order in which they are done."""
-    search = _Search(shared, site)
+    search = _BusSearch(shared, site)
     kw, breach = search.within_limits(estimate_kw)
     by_criterion_kw = {"limits": kw} if shared.options.criteria else {}
     if kw and shared.options.criteria:
@@ -47,10 +47,10 @@ def find_capacity(shared: Shared, site: Site, estimate_kw: float) -> Answer:
             least_kw = min(size for size in by_criterion_kw.values() if not math.isnan(size))
             kw, breach = settle(search.check_all, max(least_kw, LEAST_KW), kw)
     scenario = shared.planted(search.holding(kw), site, kw) if kw else None
-    return Answer(kw, breach, scenario, by_criterion_kw)
+    return Capacity(kw, breach, scenario, by_criterion_kw)
 
 
-class _Search:
+class _BusSearch:
     """Runs scenarios with a plant at one site, and no whole span twice."""
 
     def __init__(self, shared: Shared, site: Site) -> None:

@@ -69,7 +69,7 @@ class FlowModel:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class StepFit:
     """One step's fit."""
 
     model: FlowModel
@@ -79,7 +79,7 @@ class Problem:
     previous: Floats  # the unknowns of the step before
     direction: Floats  # by reading: 1 or -1 where a current's direction is imposed, else 0
 
-    def without(self, left_out: Bools) -> "Problem":
+    def without(self, left_out: Bools) -> "StepFit":
         return replace(self, used=self.used & ~left_out)
 
 
@@ -139,10 +139,10 @@ class Estimator:
         flows = power_kva.real @ self._to_kw + power_kva.imag @ self._to_kvar
         return np.asarray(flows + np.abs(current_kva) @ self._to_amps)
 
-    def expected(self, problem: Problem, unknowns: Floats) -> Floats:
+    def expected(self, problem: StepFit, unknowns: Floats) -> Floats:
         return self.readings(*problem.model.at(self.powers(unknowns, problem.unscaled_kva)))
 
-    def split_current(self, problem: Problem, unknowns: Floats) -> tuple[Floats, Floats]:
+    def split_current(self, problem: StepFit, unknowns: Floats) -> tuple[Floats, Floats]:
         """By reading of amperes: its loads' factor, and how far that is above the factor of least current.
 
         The second is negative under reverse flow. A meter shows the same with it negated.
@@ -153,13 +153,13 @@ class Estimator:
         per_a = np.divide(1, nominal_a, out=np.zeros(len(net_a)), where=nominal_a > 0)
         return loads_a * per_a, net_a * per_a
 
-    def _heading(self, problem: Problem) -> Complexes:
+    def _heading(self, problem: StepFit) -> Complexes:
         """Turns each conductor's current so that more load makes it more positive."""
         level = np.r_[self.nominal[: len(self._is_root)], problem.previous[len(self._is_root) :]]
         growth_kva = self.powers(level, problem.unscaled_kva) @ problem.model.d_current
         return np.asarray(np.exp(-1j * np.angle(growth_kva)))
 
-    def solve(self, problem: Problem, start: Floats) -> Floats:
+    def solve(self, problem: StepFit, start: Floats) -> Floats:
         """A current's magnitude has two causes where flow can reverse, so more starts may be tried."""
         found, cost = self._descend(problem, start)
         amps = self.is_amps & problem.used
@@ -182,7 +182,7 @@ class Estimator:
                 found, cost = other, other_cost
         return found
 
-    def _descend(self, problem: Problem, unknowns: Floats, directed: bool = False) -> tuple[Floats, float]:
+    def _descend(self, problem: StepFit, unknowns: Floats, directed: bool = False) -> tuple[Floats, float]:
         """Gauss-Newton with a line search."""
         count, parent = len(self._is_root), self._sections.parent
         size = np.fmax(np.abs(problem.readings), _SMALL_READING * self.usual)

@@ -9,7 +9,7 @@ from ...grid.arrays import Array, Bools, Complexes, Floats
 from ...opendss.engine import Engine
 from ...opendss.meters import terminal_phasors
 from ...opendss.recorded_circuit import RecordedCircuit
-from .fit import Estimator, FlowModel, Problem
+from .fit import Estimator, FlowModel, StepFit
 from .scaled_loads import ScaledLoads
 from .sections import EARTHED_PU, Sections
 
@@ -49,7 +49,7 @@ class Record:
 
     readings: Floats  # NaN where there is none
     spikes: Floats  # how far a suspect is from its neighbours, else 0
-    direction: Floats  # see `Problem`
+    direction: Floats  # see `StepFit`
 
 
 class Pass:
@@ -109,7 +109,7 @@ class Pass:
         self._loads.set(k, estimator.factors(self._unknowns))
         circuit.driver.end_step()
 
-    def _linearised(self, k: int, unknowns: Floats, problem: Problem | None, *, learn: bool) -> Problem:
+    def _linearised(self, k: int, unknowns: Floats, problem: StepFit | None, *, learn: bool) -> StepFit:
         """The step's problem, about the flow that was just solved."""
         current_kva, v_pu = _read_conductors(self._circuit.dss, self._sections)
         if problem is None:
@@ -118,7 +118,7 @@ class Pass:
             d_current = self._slopes / np.where(v_pu > EARTHED_PU, v_pu, 1)
             model = FlowModel(powers, current_kva, v_pu, d_current, np.zeros(d_current.shape))
             record, used = self._record, self.verdicts[k] == Verdict.MATCHED
-            return Problem(model, unscaled_kva, record.readings[k], used, self._unknowns, record.direction[k])
+            return StepFit(model, unscaled_kva, record.readings[k], used, self._unknowns, record.direction[k])
         model, powers = problem.model, self._estimator.powers(unknowns, problem.unscaled_kva)
         expected_kva = model.at(powers)[0]
         surprise_kva = np.linalg.norm(current_kva - expected_kva)
@@ -138,21 +138,21 @@ class Pass:
             )
         return nominal_kva * self._drawn_share
 
-    def _change(self, problem: Problem, old: Floats, new: Floats) -> float:
+    def _change(self, problem: StepFit, old: Floats, new: Floats) -> float:
         """The largest change of a metered current, as a share of the flow there."""
         powers = self._estimator.powers(np.array([old, new]), problem.unscaled_kva)
         change_kva = np.abs((powers[1] - powers[0]) @ problem.model.d_current)
         loads_kva = np.abs(np.abs(powers).max(axis=0) @ problem.model.d_current)
         return float((change_kva / np.maximum(loads_kva, _SMALL_CURRENT * loads_kva.max() + 1e-9)).max())
 
-    def _misfit(self, problem: Problem, unknowns: Floats) -> Floats:
+    def _misfit(self, problem: StepFit, unknowns: Floats) -> Floats:
         """How far each used reading is missed, as a share of itself or of the usual flow."""
         estimator = self._estimator
         error = np.abs(estimator.expected(problem, unknowns) - problem.readings) - estimator.resolution / 2
         size = np.fmax(np.abs(problem.readings), estimator.usual / 2)
         return np.where(problem.used, np.maximum(error, 0) / size, 0)
 
-    def _fit(self, k: int, problem: Problem, solved: Floats) -> tuple[Problem, Floats]:
+    def _fit(self, k: int, problem: StepFit, solved: Floats) -> tuple[StepFit, Floats]:
         """Fit the readings, and set aside those that prove bad."""
         estimator, verdicts = self._estimator, self.verdicts[k]
         self.no_load[k] = estimator.readings(*problem.model.at(0 * problem.model.powers))
@@ -182,7 +182,7 @@ class Pass:
             verdicts[left_out] = Verdict.IMPOSSIBLE if alone else Verdict.CONFLICT
         return problem, found
 
-    def _with_real_jumps(self, k: int, problem: Problem, found: Floats) -> tuple[Problem, Floats]:
+    def _with_real_jumps(self, k: int, problem: StepFit, found: Floats) -> tuple[StepFit, Floats]:
         """Take back the suspects that sun, switching or the other readings account for."""
         estimator, verdicts = self._estimator, self.verdicts[k]
         suspect = verdicts == Verdict.SPIKE
@@ -198,7 +198,7 @@ class Pass:
         problem = replace(problem, used=problem.used | real)
         return problem, estimator.solve(problem, found) if real.any() else found
 
-    def _current_ratio(self, problem: Problem, found: Floats) -> Floats:
+    def _current_ratio(self, problem: StepFit, found: Floats) -> Floats:
         """By reading of amperes beside one of kW: its place's currents, over those that the powers imply."""
         estimator, place = self._estimator, self._sections.of_meter
         amps = problem.used & estimator.is_amps & np.isin(place, place[problem.used & estimator.is_kw])
@@ -211,8 +211,8 @@ class Pass:
         return np.divide(read_a, implied_a, out=np.ones(len(amps)), where=amps & (implied_a > 0))
 
     def _with_currents_rescaled(
-        self, k: int, problem: Problem, found: Floats, culprit: Bools | None
-    ) -> Problem | None:
+        self, k: int, problem: StepFit, found: Floats, culprit: Bools | None
+    ) -> StepFit | None:
         """Bring a place's currents to the level of its powers, where the model's voltage can explain the gap.
 
         Near unity power factor a few percent more current take several times the kvar, so a power is taken
@@ -232,7 +232,7 @@ class Pass:
         self.verdicts[k, off] = Verdict.RESCALED
         return replace(problem, readings=problem.readings / np.where(off, ratio, 1))
 
-    def _culprit(self, problem: Problem, found: Floats) -> tuple[Bools, Floats] | None:
+    def _culprit(self, problem: StepFit, found: Floats) -> tuple[Bools, Floats] | None:
         """Where readings disagree: the one without which the rest agree, and the loads stay as they were."""
         estimator, misfit, candidates = self._estimator, self._misfit(problem, found), []
 
@@ -255,7 +255,7 @@ class Pass:
         helps = self._misfit(problem.without(left_out), other).sum() < _HELPS * misfit.sum()
         return (left_out, other) if helps and (at_bound or least_kva < _EXPLAINED * jump_kva(found)) else None
 
-    def _conclude(self, k: int, problem: Problem, unknowns: Floats, matched: bool) -> None:
+    def _conclude(self, k: int, problem: StepFit, unknowns: Floats, matched: bool) -> None:
         self.misfit[k] = self._misfit(problem, unknowns)
         off = self.misfit[k] > MISFIT
         if problem.used.any() and self._circuit.has_collapsed():

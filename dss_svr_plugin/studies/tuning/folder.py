@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...grid.arrays import Array
 from ...results.files import encode_arrays, publish, read_arrays, remove
 from ...results.study_folder import Metadata, StudyFolder
 
@@ -33,12 +32,11 @@ class TuneFolder(StudyFolder):
         return None
 
     def remember(self, stage: str, result: Any) -> None:
-        save_arrays(
-            self.stage_path(stage), {field.name: getattr(result, field.name) for field in fields(result)}
-        )
+        arrays = {field.name: getattr(result, field.name) for field in fields(result)}
+        publish({self.stage_path(stage): encode_arrays(arrays)})
 
     def recall(self, stage: str, kind: type) -> Any:
-        saved = load_arrays(self.stage_path(stage))
+        saved = read_arrays(self.stage_path(stage)) or {}  # a damaged stage is done again
         return kind(**saved) if saved.keys() == {field.name for field in fields(kind)} else None
 
     def forget(self) -> None:
@@ -47,12 +45,3 @@ class TuneFolder(StudyFolder):
 
     def stage_path(self, stage: str) -> Path:
         return self.path / f".tune-{re.sub(r'[^a-z0-9.+-]+', '_', stage)}.npz"
-
-
-def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    publish({path: encode_arrays(arrays)})
-
-
-def load_arrays(path: Path) -> dict[str, Array]:
-    """Empty where the file is absent or damaged, so that its work is done again."""
-    return read_arrays(path) or {}

@@ -17,9 +17,9 @@ from ...opendss.relays import Relays, read_relays
 from ...opendss.solving import TIME, solve_without_controls
 from ...opendss.switchgear import set_steps_closed, set_winding_taps
 from ...record import Status
+from ...results.files import encode_arrays, publish, read_arrays
 from ...scenario import Scenario
 from ..study import Study, open_study
-from .folder import load_arrays, save_arrays
 from .periods import clusters
 
 # The columns of `Log.figures`, named as in the `steps` table.
@@ -100,7 +100,7 @@ def run_trial(
 
 def _run_steps(study: Study, relays: Relays, groups: "_Groups", unfinished: Path) -> list[Array]:
     """The arrays of `_BY_STEP`."""
-    steps, checkpoint = len(study.profiles.clock.times), load_arrays(unfinished)
+    steps, checkpoint = len(study.profiles.clock.times), read_arrays(unfinished) or {}
     columns = [checkpoint.pop(name) for name in _BY_STEP] if checkpoint else []
     if first := int(checkpoint.pop("done", 0)):
         study.resume(checkpoint, first)
@@ -117,9 +117,8 @@ def _run_steps(study: Study, relays: Relays, groups: "_Groups", unfinished: Path
                 kept = step + 1, study.controller.checkpoint()
     except KeyboardInterrupt:
         if kept[0]:
-            save_arrays(
-                unfinished, dict(zip(_BY_STEP, columns, strict=True), done=np.array(kept[0]), **kept[1])
-            )
+            arrays = dict(zip(_BY_STEP, columns, strict=True), done=np.array(kept[0]), **kept[1])
+            publish({unfinished: encode_arrays(arrays)})
         raise
     return columns
 
