@@ -63,7 +63,7 @@ class StepRecord:
     phase_separation_deg: float
     eigenvalue_ratio: float
     import_kvar: float = math.nan
-    out_of_range_kw: float = math.nan
+    out_of_range_kw: float = 0.0  # a run fills it in as it logs the step
     # By regulator.
     ratio: NDArray[np.float64]
     proposed_tap: NDArray[np.float64]

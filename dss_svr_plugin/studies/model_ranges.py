@@ -29,10 +29,11 @@ class ModelRanges:
             self._adopt(scope)
         feeder = scope.topology.feeder
         legs = feeder.legs
-        u = np.abs(point.volts[legs.plus] - point.volts[legs.minus]) / legs.rated_pu
-        outside = (u < self._low) | (u > self._high)
-        if not (point.converged and outside.any()):
+        across_pu = np.abs(point.volts[legs.plus] - point.volts[legs.minus])
+        outside = (across_pu < self._low_pu) | (across_pu > self._high_pu)
+        if not (point.converged and np.count_nonzero(outside)):
             return 0.0
+        u = across_pu / legs.rated_pu
         curve, value = self._curve, legs.response(point.volts)[1][0]
         within = (curve.z * u + curve.i) * u + curve.p * np.maximum(u, _SLACK) ** curve.exponent
         count = len(feeder.devices)
@@ -57,8 +58,8 @@ class ModelRanges:
             dtype=bool,
         )[feeder.legs.device]
         self._scope, self._curve = scope, Curve(*feeder.legs.curves[:, 0])  # of the kW, each field by leg
-        self._low = np.where(bounded, self._curve.v_min - _SLACK, -np.inf)
-        self._high = np.where(bounded, self._curve.v_max + _SLACK, np.inf)
+        self._low_pu = np.where(bounded, self._curve.v_min - _SLACK, -np.inf) * feeder.legs.rated_pu
+        self._high_pu = np.where(bounded, self._curve.v_max + _SLACK, np.inf) * feeder.legs.rated_pu
 
     def _warn(self, step: int, by_device_kw: Floats, scope: ControlScope) -> None:
         self._warns, devices = False, scope.topology.feeder.devices

@@ -71,8 +71,8 @@ def _write_steps(
             with crashes.rescued_by(_save_finished_steps, scenario, out.absolute()):
                 progress(writer.next_step, total)
                 for k, record in study.steps(range(writer.next_step, total if stop is None else stop)):
-                    outside_kw = ranges.out_of_range_kw(k, controller.circuit.scope, study.point)
-                    record = replace(record, out_of_range_kw=outside_kw)
+                    if outside_kw := ranges.out_of_range_kw(k, controller.circuit.scope, study.point):
+                        record = replace(record, out_of_range_kw=outside_kw)
                     writer.note(noted + controller.warnings)
                     writer.append(record, controller.checkpoint())
                     progress(k + 1, total)
