@@ -17,9 +17,9 @@ from dss_svr_plugin.grid.layout import Layout
 from dss_svr_plugin.grid.notices import notices
 from dss_svr_plugin.grid.rules import resolve
 from dss_svr_plugin.grid.topology import analyse
-from dss_svr_plugin.opendss.engine import open_feeder
-from dss_svr_plugin.opendss.extract import read_feeder
-from dss_svr_plugin.opendss.switchgear import winding_taps
+from dss_svr_plugin.opendss.api.switchgear import winding_taps
+from dss_svr_plugin.opendss.compiling.loading import open_feeder
+from dss_svr_plugin.opendss.extract.feeder import read_feeder
 from dss_svr_plugin.settings import Rules
 
 COPIES = 6

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from dss_svr_plugin import Diagnostics, InputError, Scenario, StudyWarning, diagnose, run
-from dss_svr_plugin.opendss.engine import open_feeder
+from dss_svr_plugin.opendss.compiling.loading import open_feeder
 
 FEEDERS = Path(__file__).resolve().parents[2] / "shared/feeders"
 LARGE = FEEDERS / "ieee8500/Master.dss"

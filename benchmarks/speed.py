@@ -10,7 +10,7 @@ from pathlib import Path
 from harness import SHARED, arguments, command, judged, print_table, scratch, study_file, tool
 
 from dss_svr_plugin import Results, TapScheduler
-from dss_svr_plugin.opendss.engine import open_feeder
+from dss_svr_plugin.opendss.compiling.loading import open_feeder
 
 Rows = Iterator[tuple[str, str]]
 WHEN_NEEDED = ("--set", "control.resolve=when_needed")

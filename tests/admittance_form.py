@@ -5,7 +5,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
-from dss_svr_plugin.opendss.engine import open_feeder
+from dss_svr_plugin.opendss.compiling.loading import open_feeder
 
 _CLARABEL = {"max_threads": 1, "chordal_decomposition_enable": False, "static_regularization_constant": 1e-7}
 

@@ -10,8 +10,8 @@ import numpy as np
 from ..errors import some, warn
 from ..grid.arrays import Array, Floats
 from ..grid.state import OperatingPoint, Setpoints
-from ..opendss.engines import Engines
-from ..opendss.live_circuit import LiveCircuit
+from ..opendss.stepping.engines import Engines
+from ..opendss.stepping.live_circuit import LiveCircuit
 from ..record import Status, StepRecord
 from ..settings import Rules
 from .checkpoint import Owner, gather, split

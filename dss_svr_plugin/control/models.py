@@ -16,13 +16,13 @@ from ..grid.scope import ControlScope
 from ..grid.sensitivity import Sensitivity
 from ..grid.state import OperatingPoint
 from ..grid.topology import analyse
-from ..opendss.diagnosis import require_finite_powers, require_finite_shapes, require_supply
-from ..opendss.engine import names_of as names_of_class
-from ..opendss.engines import Engines
-from ..opendss.extract import read_feeder
-from ..opendss.live_circuit import LiveCircuit
-from ..opendss.stepping import TwinCircuit
-from ..opendss.switchgear import winding_taps
+from ..opendss.api.engine import names_of as names_of_class
+from ..opendss.api.switchgear import winding_taps
+from ..opendss.extract.diagnosis import require_finite_powers, require_finite_shapes, require_supply
+from ..opendss.extract.feeder import read_feeder
+from ..opendss.stepping.engines import Engines
+from ..opendss.stepping.live_circuit import LiveCircuit
+from ..opendss.stepping.stepped_circuit import TwinCircuit
 from ..settings import Rules
 from .checkpoint import Owner, Parts
 from .journal import Journal

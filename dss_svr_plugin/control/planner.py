@@ -11,7 +11,7 @@ from ..grid.arrays import Array, Bools, Complexes, Floats, Ints
 from ..grid.limits import breaks
 from ..grid.scope import ControlScope
 from ..grid.state import OperatingPoint, Setpoints
-from ..opendss.live_circuit import LiveCircuit
+from ..opendss.stepping.live_circuit import LiveCircuit
 from .repair.controls import Controls
 from .repair.dense import FEW_POSITIONS
 from .repair.integer import Period, best_positions

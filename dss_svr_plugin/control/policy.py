@@ -8,7 +8,7 @@ import numpy as np
 from ..grid.arrays import Array
 from ..grid.limits import breaks
 from ..grid.state import OperatingPoint, Setpoints
-from ..opendss.live_circuit import LiveCircuit
+from ..opendss.stepping.live_circuit import LiveCircuit
 from .checkpoint import Owner
 from .hindsight import Hindsight
 from .planner import Planner

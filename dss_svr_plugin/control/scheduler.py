@@ -9,11 +9,8 @@ from typing import Any, Self
 
 from ..errors import InputError
 from ..grid.scope import ControlScope
-from ..opendss.copying import Copier
-from ..opendss.engine import Engine, spare_engine, switched_off
-from ..opendss.engines import Engines
-from ..opendss.own_controls import OwnControls
-from ..opendss.solving import (
+from ..opendss.api.engine import Engine, switched_off
+from ..opendss.api.solving import (
     DAILY,
     DUTY,
     GENERAL_TIME,
@@ -23,7 +20,11 @@ from ..opendss.solving import (
     move_clock,
     set_clock,
 )
-from ..opendss.twin import Twin
+from ..opendss.compiling.loading import spare_engine
+from ..opendss.extract.own_controls import OwnControls
+from ..opendss.stepping.copying import Copier
+from ..opendss.stepping.engines import Engines
+from ..opendss.stepping.twin import Twin
 from ..record import StepRecord
 from ..settings import Duration, Rules
 from ..validation import validated

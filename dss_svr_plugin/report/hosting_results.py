@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..errors import InputError
 from ..grid.geometry import Geometry
-from ..opendss.engine import open_feeder
-from ..opendss.geometry import read_geometry
+from ..opendss.compiling.loading import open_feeder
+from ..opendss.extract.geometry import read_geometry
 from ..results import provenance
 from ..studies.hosting.folder import HostingFolder
 from .labels import folders_in, labelled

@@ -11,8 +11,8 @@ import numpy as np
 from ..errors import StudyWarning, some
 from ..grid.arrays import GROUND
 from ..grid.scope import ControlScope
-from ..opendss.facts import shape_lengths
-from ..opendss.own_controls import driven_inverters, inverter_mode
+from ..opendss.extract.facts import shape_lengths
+from ..opendss.extract.own_controls import driven_inverters, inverter_mode
 from ..scenario import Scenario
 from ..settings import format_duration
 from .study import Study, open_study

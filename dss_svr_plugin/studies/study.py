@@ -15,12 +15,13 @@ from ..errors import InputError, some
 from ..grid.arrays import Array, Floats
 from ..grid.scope import ControlScope
 from ..grid.state import OperatingPoint
-from ..opendss.driver import Driver
-from ..opendss.engine import Engine, Loaded, open_feeder
-from ..opendss.engines import Engines
-from ..opendss.extract import capacitor_controls
-from ..opendss.own_controls import OwnControls
-from ..opendss.twin import Twin
+from ..opendss.actuate.driver import Driver
+from ..opendss.api.engine import Engine
+from ..opendss.compiling.loading import Loaded, open_feeder
+from ..opendss.extract.feeder import capacitor_controls
+from ..opendss.extract.own_controls import OwnControls
+from ..opendss.stepping.engines import Engines
+from ..opendss.stepping.twin import Twin
 from ..profiles import Profiles
 from ..record import StepRecord
 from ..scenario import Scenario

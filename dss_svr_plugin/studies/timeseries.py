@@ -10,7 +10,7 @@ from typing import Any
 
 from .. import crashes
 from ..errors import StudyWarning, warn
-from ..opendss.facts import read_facts
+from ..opendss.extract.facts import read_facts
 from ..results.reader import Results
 from ..results.run_folder import RunFolder
 from ..results.writer import RunWriter

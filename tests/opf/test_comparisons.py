@@ -11,7 +11,7 @@ import pytest
 from admittance_form import admittance_form_pu
 
 from dss_svr_plugin import InputError, Scenario, StudyWarning, diagnose, run
-from dss_svr_plugin.opendss.engine import open_feeder
+from dss_svr_plugin.opendss.compiling.loading import open_feeder
 
 ROOT = Path(__file__).resolve().parents[2]
 KINDS = ("wye", "closed_delta", "open_delta")

@@ -12,7 +12,7 @@ from ...grid.arrays import Floats
 from ...grid.limit_kinds import Kind
 from ...grid.scope import Dispatchable
 from ...grid.state import OperatingPoint, Setpoints
-from ...opendss.live_circuit import LiveCircuit
+from ...opendss.stepping.live_circuit import LiveCircuit
 from .best_move import WORTHWHILE, best_move
 from .controls import Controls, PositionRange
 from .linear_model import model_at

@@ -9,8 +9,9 @@ import numpy as np
 
 from ...activity import announce
 from ...grid.arrays import Floats
-from ...opendss.engine import Engine, EngineError, spare_engine, switched_off
-from ...opendss.syntax import quoted
+from ...opendss.api.engine import Engine, EngineError, switched_off
+from ...opendss.api.syntax import quoted
+from ...opendss.compiling.loading import spare_engine
 from ...results.reader import Results, stream, unsolved_steps
 from .switching import Commands
 

@@ -14,9 +14,10 @@ import pandas as pd
 
 from ...errors import InputError, StudyWarning, warn
 from ...grid.arrays import Floats
-from ...opendss.conditions import read_conditions
-from ...opendss.engine import names_of, open_feeder
-from ...opendss.switchgear import Contacts
+from ...opendss.api.engine import names_of
+from ...opendss.api.switchgear import Contacts
+from ...opendss.compiling.loading import open_feeder
+from ...opendss.extract.conditions import read_conditions
 from ...results import provenance
 from ...results.files import remove
 from ...results.reader import Results

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ...grid.arrays import Floats
-from ...opendss.conditions import Conditions
-from ...opendss.engine import Engine, Loaded, names_of, read
-from ...opendss.naming import word
-from ...opendss.solving import MAX_ITERATIONS, TOLERANCE_PU
+from ...opendss.api.engine import Engine, names_of, read
+from ...opendss.api.solving import MAX_ITERATIONS, TOLERANCE_PU
+from ...opendss.api.syntax import word
+from ...opendss.compiling.loading import Loaded
+from ...opendss.extract.conditions import Conditions
 from .switching import Commands
 
 MARK = "! Written by dss-svr export."

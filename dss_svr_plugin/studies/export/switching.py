@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ...grid.feeder import Feeder
-from ...opendss.engine import Engine
-from ...opendss.extract import capacitor_controls
-from ...opendss.naming import word
-from ...opendss.switchgear import steps_closed
+from ...opendss.api.engine import Engine
+from ...opendss.api.switchgear import steps_closed
+from ...opendss.api.syntax import word
+from ...opendss.extract.feeder import capacitor_controls
 from ...results.reader import Results, unsolved_steps
 
 Commands = defaultdict[int, list[str]]  # by the step before which they are given

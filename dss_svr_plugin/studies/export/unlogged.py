@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...grid.arrays import Floats
-from ...opendss.engine import Engine, names_of
-from ...opendss.naming import word
-from ...opendss.switchgear import Contacts
+from ...opendss.api.engine import Engine, names_of
+from ...opendss.api.switchgear import Contacts
+from ...opendss.api.syntax import word
 from ...scenario import Scenario
 from ..study import open_study
 from .switching import Commands

@@ -10,11 +10,11 @@ import pandas as pd
 
 from ...errors import InputError, some, warn
 from ...grid.topology import analyse
-from ...opendss.diagnosis import require_finite_powers, require_supply
-from ...opendss.engine import open_feeder
-from ...opendss.extract import read_feeder
-from ...opendss.geometry import read_geometry
-from ...opendss.protection import Protection
+from ...opendss.compiling.loading import open_feeder
+from ...opendss.extract.diagnosis import require_finite_powers, require_supply
+from ...opendss.extract.feeder import read_feeder
+from ...opendss.extract.geometry import read_geometry
+from ...opendss.measure.protection import Protection
 from ...results import provenance
 from ...scenario import Scenario
 from ..pool import Outcome, Pool, require_success

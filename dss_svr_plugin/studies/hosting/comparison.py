@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError
-from ...opendss.engine import names_of, open_feeder
+from ...opendss.api.engine import names_of
+from ...opendss.compiling.loading import open_feeder
 from ...scenario import Scenario
 from . import variants
 from .capacity import hosting_capacity

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...grid.arrays import Floats
 from ...grid.scope import ControlScope
-from ...opendss.trip import FrozenFlow, Trip
+from ...opendss.measure.trip import FrozenFlow, Trip
 from ...scenario import Scenario
 from .baseline import TapCounter
 from .breach import Breach, Limit

@@ -12,7 +12,7 @@ from ...grid.limit_kinds import Kind
 from ...grid.limits import LIMIT_SLACK_PU, FeederLimits
 from ...grid.scope import ControlScope
 from ...grid.state import OperatingPoint
-from ...opendss.protection import Protection
+from ...opendss.measure.protection import Protection
 from ...record import StepRecord
 from ..study import Study
 from .breach import Breach, Limit

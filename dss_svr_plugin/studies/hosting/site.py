@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError, some, warn
 from ...grid.arrays import GROUND
 from ...grid.topology import Topology
-from ...opendss.syntax import quoted
+from ...opendss.api.syntax import quoted
 from ...settings import matching
 from ...validation import suggestion
 

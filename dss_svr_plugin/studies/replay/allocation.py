@@ -10,11 +10,12 @@ from ...activity import announce
 from ...errors import InputError, some
 from ...grid.arrays import Array, Bools, Complexes, Floats, Ints
 from ...grid.topology import analyse
-from ...opendss.diagnosis import require_finite_powers, require_supply
-from ...opendss.engine import Engine, Loaded, open_feeder
-from ...opendss.extract import read_feeder
-from ...opendss.meters import UNIT_SIZE, FlowMeter, find_flow_meter
-from ...opendss.recorded_circuit import RecordedCircuit, disable, loads_with_kw_shapes, rated_kva
+from ...opendss.api.engine import Engine
+from ...opendss.compiling.loading import Loaded, open_feeder
+from ...opendss.extract.diagnosis import require_finite_powers, require_supply
+from ...opendss.extract.feeder import read_feeder
+from ...opendss.measure.meters import UNIT_SIZE, FlowMeter, find_flow_meter
+from ...opendss.stepping.recorded_circuit import RecordedCircuit, disable, loads_with_kw_shapes, rated_kva
 from ...profiles import Measured, Profiles
 from ...scenario import Scenario
 from . import diagnosis

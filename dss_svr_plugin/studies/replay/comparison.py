@@ -8,8 +8,8 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ...grid.arrays import Floats
-from ...opendss.engine import Engine
-from ...opendss.meters import UNIT_SIZE, FlowMeter, VoltMeter, find_meter
+from ...opendss.api.engine import Engine
+from ...opendss.measure.meters import UNIT_SIZE, FlowMeter, VoltMeter, find_meter
 from ...profiles import Clock, Measured, Profiles
 from ...record import UNSOLVED, Names, StepRecord
 from ...scenario import Scenario

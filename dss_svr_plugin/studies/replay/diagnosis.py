@@ -4,7 +4,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...grid.arrays import Array, Floats
-from ...opendss.meters import UNIT_SIZE
+from ...opendss.measure.meters import UNIT_SIZE
 from ...profiles import Clock, Measured
 from .matching import Verdict
 from .screening import reading_at, remark, where

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...grid.arrays import Bools, Complexes, Floats
-from ...opendss.meters import FlowMeter
+from ...opendss.measure.meters import FlowMeter
 from .sections import NO_PARENT, Sections
 
 # Standard deviations. Only their ratios matter.

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import some, warn
-from ...opendss.driver import drivable
-from ...opendss.engine import Engine, Loaded
-from ...opendss.recorded_circuit import rated_kva
+from ...opendss.actuate.driver import drivable
+from ...opendss.api.engine import Engine
+from ...opendss.compiling.loading import Loaded
+from ...opendss.stepping.recorded_circuit import rated_kva
 from ...profiles import Profiles, load_profiles
 from ...scenario import Scenario
 from . import diagnosis

@@ -6,9 +6,9 @@ from enum import IntEnum
 import numpy as np
 
 from ...grid.arrays import Array, Bools, Complexes, Floats
-from ...opendss.engine import Engine
-from ...opendss.meters import terminal_phasors
-from ...opendss.recorded_circuit import RecordedCircuit
+from ...opendss.api.engine import Engine
+from ...opendss.measure.meters import terminal_phasors
+from ...opendss.stepping.recorded_circuit import RecordedCircuit
 from .fit import Estimator, FlowModel, StepFit
 from .scaled_loads import ScaledLoads
 from .sections import EARTHED_PU, Sections

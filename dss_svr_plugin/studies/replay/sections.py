@@ -13,7 +13,7 @@ from ...grid.autotransformer import at_neutral
 from ...grid.feeder import Element, Feeder
 from ...grid.linear_flow import LinearFlow
 from ...grid.topology import Topology, conducts
-from ...opendss.meters import FlowMeter, polarity
+from ...opendss.measure.meters import FlowMeter, polarity
 
 NO_PARENT = -1
 EARTHED_PU = 0.1  # a conductor below this has no voltage angle to speak of

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...grid.arrays import Array, Bools, Floats, Ints
-from ...opendss import relays as sensing
-from ...opendss.relays import Relays
+from ...opendss.extract import controllers as sensing
+from ...opendss.extract.controllers import Relays
 from .settings import FORWARD, REVERSE, THRESHOLDS, Setting
 
 _STATIC_SHARE = 0.7  # of the taps that it wants, a RegControl moves this many in a round of static mode

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...grid.arrays import Array, Floats, Ints
-from ...opendss.relays import CAPACITOR_READINGS, REGULATOR_READINGS, Relays
+from ...opendss.extract.controllers import CAPACITOR_READINGS, REGULATOR_READINGS, Relays
 from .logic import Logic, Memory
 from .periods import Periods
 from .settings import Setting

@@ -11,7 +11,7 @@ import pandas as pd
 from ...errors import InputError, some, warn
 from ...grid.arrays import Floats, Ints
 from ...grid.limits import breaks
-from ...opendss.relays import Relays, read_relays
+from ...opendss.extract.controllers import Relays, read_relays
 from ...results import provenance
 from ...results.reader import Results, stream
 from ...scenario import Scenario

@@ -9,8 +9,8 @@ import numpy as np
 from ...errors import InputError, some
 from ...grid.arrays import Floats
 from ...grid.regulator import BASE_VOLTS
-from ...opendss.naming import word
-from ...opendss.relays import CapacitorRelay, RegulatorRelay, Relays
+from ...opendss.api.syntax import word
+from ...opendss.extract.controllers import CapacitorRelay, RegulatorRelay, Relays
 from ...settings import matching
 
 Ranges = Mapping[str, Sequence[float]]

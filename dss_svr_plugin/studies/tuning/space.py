@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from ...grid.arrays import Array, Floats, Ints
-from ...opendss import relays as sensing
+from ...opendss.extract import controllers as sensing
 from .logic import power_factor
 from .model import Model
 from .settings import FORWARD, REVERSE, THRESHOLDS

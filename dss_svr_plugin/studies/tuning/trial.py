@@ -12,10 +12,10 @@ from ...grid.limit_kinds import VoltageLimit
 from ...grid.limits import FeederLimits
 from ...grid.scope import ControlScope
 from ...grid.state import OperatingPoint
-from ...opendss.readback import Readback
-from ...opendss.relays import Relays, read_relays
-from ...opendss.solving import TIME, solve_without_controls
-from ...opendss.switchgear import set_steps_closed, set_winding_taps
+from ...opendss.api.solving import TIME, solve_without_controls
+from ...opendss.api.switchgear import set_steps_closed, set_winding_taps
+from ...opendss.extract.controllers import Relays, read_relays
+from ...opendss.measure.readback import Readback
 from ...record import Status
 from ...results.files import encode_arrays, publish, read_arrays
 from ...scenario import Scenario

@@ -1,0 +1,145 @@
+"""Take regulators, capacitors and DG from the feeder's own controls, and give them back."""
+
+import json
+import math
+from typing import NamedTuple
+
+from ...grid.arrays import Complexes, Floats
+from ...grid.scope import ControlScope
+from ..api.engine import Engine, read, write
+from ..extract.feeder import capacitor_controls
+from ..extract.own_controls import driven_inverters
+from .isolated import ground_isolated_nodes, sourceless_generators
+
+_MARK_KW = 1.7e-7  # added to a Generator's set-point, so that no value a user sets is taken for ours
+
+
+class _Reactive(NamedTuple):
+    """Which of "pf" and "kvar" sets a unit's reactive power, and to what."""
+
+    key: str
+    value: str
+
+
+class Handover:
+    """Remembers each property that it overrides. One that the user has set since is left alone."""
+
+    def __init__(self, dss: Engine, scope: ControlScope) -> None:
+        self._dss, self._scope = dss, scope
+        devices = scope.topology.feeder.devices
+        self._units = [devices[k].name for k in scope.dispatchable.device]
+        self._overrides: dict[tuple[str, str], tuple[str, str]] = {}  # the user's value, and ours
+        self._users_reactive: dict[str, _Reactive] = {}
+        self._sent: dict[str, tuple[float, float]] = {}  # the kvar, and the pf that the unit then showed
+        self._cap_kw: dict[str, float] = {}
+        self._leaks: list[str] = []
+        self._identity = self._circuit_identity()
+
+    def take(self) -> None:
+        regulators = self._scope.topology.feeder.regulators
+        for unit, own in zip(regulators, self._scope.own_control, strict=True):
+            if not own:
+                self.override(f"regcontrol.{unit.name}", "maxtapchange", 0)
+        feeder = self._scope.topology.feeder
+        held = {feeder.capacitors[k] for k in self._scope.held_capacitors.nonzero()[0]}
+        for control, capacitor in capacitor_controls(self._dss).items():
+            if capacitor in held:
+                self.override(control, "enabled", "No")
+        for control, units in driven_inverters(self._dss).items():
+            kept = [unit for unit in units if unit not in self._units]
+            if not kept:
+                self.override(control, "enabled", "No")
+            elif kept != units:
+                self.override(control, "derlist", _listed(kept), users=_listed(units))
+        for name in self._units:
+            self._users_reactive[name] = self._reactive(name)
+            # Outside these voltages OpenDSS would turn the unit into an impedance, and miss its set-point.
+            for key, value in (("model", 1), ("vminpu", 0.5), ("vmaxpu", 1.5)):
+                self.override(name, key, value)
+        for name in sourceless_generators(self._scope.topology):
+            self.override(name, "model", 1)
+        self._leaks = ground_isolated_nodes(self._dss, self._scope.topology)
+
+    def recompiled(self) -> bool:
+        """Whether the circuit is no longer the one that was taken over."""
+        return self._circuit_identity() != self._identity
+
+    def give_back(self) -> None:
+        if not self.recompiled():
+            reactive = {name: self._reactive_to_restore(name) for name in self._sent}
+            for element, key in reversed(list(self._overrides)):
+                self._restore(element, key)
+            for name, setting in reactive.items():
+                write(self._dss, name, *setting)
+            for name in self._leaks:
+                write(self._dss, name, "enabled", "No")
+        for remembered in (self._overrides, self._sent, self._cap_kw, self._leaks):
+            remembered.clear()
+
+    def free_generators(self) -> None:
+        """Let dispatched Generators follow their own settings, so that a solve shows what is available."""
+        for name in self._units:
+            if name.startswith("generator.") and self._sent.pop(name, None):
+                self._restore(name, "kw")
+                self._restore(name, "status")
+                write(self._dss, name, *self._users_reactive[name])
+
+    def dispatch(self, output_kva: Complexes, available_kw: Floats) -> None:
+        dss = self._dss
+        curtailed = output_kva.real < available_kw - 1e-6 * self._scope.dispatchable.rating_kva
+        for name, kva, cut in zip(self._units, output_kva.tolist(), curtailed, strict=True):
+            if name.startswith("generator."):
+                self.override(name, "status", "Fixed")
+                self.override(name, "kw", kva.real + _MARK_KW)
+                write(dss, name, "kvar", kva.imag)
+                self._sent[name] = (kva.imag, float(read(dss, name, "pf")))
+                continue
+            # Editing %Pmpp rebuilds the admittance matrix, so it is touched only to curtail.
+            cap_kw = kva.real if cut else math.inf
+            if cap_kw != self._cap_kw.get(name, math.inf):
+                self._cap_kw[name] = cap_kw
+                if cut:
+                    self.override(name, "%pmpp", 100 * cap_kw / float(read(dss, name, "pmpp")))
+                else:
+                    self._restore(name, "%pmpp")
+            dss.PVsystems.Name(name.partition(".")[2])
+            dss.PVsystems.kvar(kva.imag)
+            self._sent[name] = (kva.imag, dss.PVsystems.pf())
+
+    def override(self, element: str, key: str, value: object, users: str = "") -> None:
+        """`users` is what to give back, where the engine could not take back what it shows."""
+        known = self._overrides.get((element, key))
+        original = known[0] if known else users or read(self._dss, element, key)
+        write(self._dss, element, key, value)
+        self._overrides[element, key] = (original, read(self._dss, element, key))
+
+    def _restore(self, element: str, key: str) -> None:
+        overridden = self._overrides.pop((element, key), None)
+        if overridden and read(self._dss, element, key) == overridden[1]:
+            write(self._dss, element, key, overridden[0])
+
+    def _reactive(self, name: str) -> _Reactive:
+        """The JSON form lists properties in the order in which they were set."""
+        self._dss.Circuit.SetActiveElement(name)
+        given = [key.lower() for key in json.loads(self._dss.Element.ToJSON())]
+        key = next((key for key in reversed(given) if key in ("pf", "kvar")), "pf")
+        return _Reactive(key, read(self._dss, name, key))
+
+    def _reactive_to_restore(self, name: str) -> _Reactive:
+        """The user's setting from before, or the one that they have made since."""
+        dss, (sent_kvar, sent_pf) = self._dss, self._sent[name]
+        edited = not math.isclose(float(read(dss, name, "pf")), sent_pf, abs_tol=1e-9)
+        if name.startswith("pvsystem."):
+            # A PVSystem shows the kvar that it delivers, which its rating or a lack of sun may cut.
+            dss.PVsystems.Name(name.partition(".")[2])
+            edited = edited or abs(dss.PVsystems.kvar()) > abs(sent_kvar) + 1e-6
+        return self._reactive(name) if edited else self._users_reactive[name]
+
+    def _circuit_identity(self) -> str:
+        dss, source = self._dss, self._scope.topology.feeder.sources[0].name
+        found = dss.Basic.NumCircuits() and dss.Circuit.SetActiveElement(source) >= 0
+        return str(dss.CktElement.GUID()) if found else ""
+
+
+def _listed(units: list[str]) -> str:
+    return f"[{', '.join(units)}]"
