@@ -103,12 +103,15 @@ Step = Annotated[Duration, AfterValidator(_step_length)]
 File = Annotated[Path, BeforeValidator(_parse_path)]
 
 
-class Feeder(Section):
+class FeederSection(Section):
     master: File
     commands: tuple[str, ...] = ()  # run after compiling
     what_if: tuple[str, ...] = ()  # run after those, but unseen by the allocation of loads to measurements
     loadshapes: Literal["auto", "daily", "none"] = "auto"
     control_mode: Literal["auto", "static", "time"] = "auto"  # "auto" is the feeder's own ControlMode
+
+
+Feeder = FeederSection  # the name that programs import
 
 
 class Time(Section):
@@ -207,7 +210,7 @@ class Measurement(Recording):
 
 class _Inputs(Section):
     format_version: int = Field(FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
-    feeder: Feeder
+    feeder: FeederSection
     time: Time = Time()
     profiles: tuple[Profile, ...] = ()
     measurements: tuple[Measurement, ...] = ()

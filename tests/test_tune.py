@@ -172,11 +172,14 @@ def test_the_models_controllers_move_as_opendss_does(tmp_path, kind, commands):
     profiles = {"Load.*": loads, "PVSystem.*": sun.clip(0)} if kind != "open delta" else {"Load.*": loads}
     plan = make_plan(scenario_of(tmp_path, text + commands, profiles, "10s" if timed else "1h"), {}, False)
     trial = run_trial(plan.scenario, (1, 1), (), tmp_path / "none")
-    intercept, (expected,) = intercepts(plan.relays, [trial])
+    intercept, (expected,) = intercepts(plan.controllers, [trial])
     model = Model(
-        plan.relays, plan.settings, plan.periods, 10, timed, None, intercept, None, None, trial.slopes
+        plan.controllers, plan.settings, plan.periods, 10, timed, None, intercept, None, None, trial.slopes
     )
-    logic, sensed = Logic(plan.relays, plan.settings, plan.shipped[None], 1), slice(model.groups.stop, None)
+    logic, sensed = (
+        Logic(plan.controllers, plan.settings, plan.shipped[None], 1),
+        slice(model.groups.stop, None),
+    )
     memory, found = logic.fresh_memory(), expected.astype(np.float32)
     for k in range(1, 40):
         found[k] = expected[k - 1]

@@ -121,8 +121,8 @@ class Models:
             self._build(scope)
         self.circuit = self._engines.take_over(scope)
         self.circuit.place_taps(taps)
-        if self.merit and self.merit.trial_error_pu != self.circuit.doubt_pu:
-            self.merit = replace(self.merit, trial_error_pu=self.circuit.doubt_pu)
+        if self.merit and self.merit.trial_error_pu != self.circuit.trial_error_pu:
+            self.merit = replace(self.merit, trial_error_pu=self.circuit.trial_error_pu)
 
     def _build(self, scope: ControlScope) -> None:
         control, merit, opf = self._rules.control, None, None

@@ -22,7 +22,7 @@ class Kind(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Limit(ABC):
+class BaseLimit(ABC):
     """One kind of limit, with a row for each place at which it is held."""
 
     kind: Kind
@@ -43,7 +43,7 @@ class Limit(ABC):
         """The same limit in the form that a linear model follows."""
 
 
-class SmoothLimit(Limit):
+class SmoothLimit(BaseLimit):
     @abstractmethod
     def slopes(self, point: OperatingPoint, change: FlowChange) -> Floats:
         """The (rows, controls) derivatives of `values`."""
@@ -74,7 +74,7 @@ class VoltageLimit(SmoothLimit):
 
 
 @dataclass(frozen=True, eq=False)
-class LoadingLimit(Limit):
+class LoadingLimit(BaseLimit):
     elements: Ints  # among the rated ones
 
     @staticmethod

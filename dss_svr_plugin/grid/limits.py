@@ -9,7 +9,7 @@ import numpy as np
 
 from ..settings import Limits, Zone, as_globs, matching
 from .arrays import Bools, Floats, Ints
-from .limit_kinds import Kind, Limit, LoadingLimit, VoltageLimit
+from .limit_kinds import BaseLimit, Kind, LoadingLimit, VoltageLimit
 from .state import OperatingPoint
 from .topology import Topology
 
@@ -34,7 +34,7 @@ def severity_pu(excess_pu: Floats, kind: Ints) -> Floats:
 class LimitRows:
     """Several limits as the rows of one vector. A *group* is the rows of one kind in one zone."""
 
-    def __init__(self, each: Sequence[Limit]) -> None:
+    def __init__(self, each: Sequence[BaseLimit]) -> None:
         self.each = each
         self.places = np.concatenate([limit.places for limit in each])
         self.kind: Ints = np.repeat([list(Kind).index(k.kind) for k in each], [len(k.places) for k in each])
@@ -90,7 +90,7 @@ class FeederLimits:
     def rows(self) -> LimitRows:
         """Every limit that is set. Repair, plans, margins, tuning and hosting all hold what stands here."""
         probes = np.flatnonzero(self.watched)
-        each: list[Limit] = [
+        each: list[BaseLimit] = [
             VoltageLimit.of(Kind.OVERVOLTAGE, self.topology, probes, self.v_max_pu[probes]),
             VoltageLimit.of(Kind.UNDERVOLTAGE, self.topology, probes, self.v_min_pu[probes]),
         ]

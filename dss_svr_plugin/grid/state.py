@@ -36,7 +36,7 @@ class OperatingPoint:
     dg_kw: float
     losses_kw: float
     balanced: bool = True  # False, and not converged, where OpenDSS gave a flow whose powers do not add up
-    laboured: bool = False  # it converged so slowly that a replay might not
+    near_collapse: bool = False  # it converged so slowly that a replay might not
     # The same set-points at the extremes of load and sun.
     extremes: tuple["OperatingPoint", ...] = ()
 

@@ -84,7 +84,7 @@ class Merit:
         if not point.plausible:
             return np.inf
         failed = not point.converged or (self.with_margin and not all(c.plausible for c in point.extremes))
-        unsound_pu = _UNCONVERGED_PU * failed + _UNSETTLED_PU * (point.laboured or not point.settled)
+        unsound_pu = _UNCONVERGED_PU * failed + _UNSETTLED_PU * (point.near_collapse or not point.settled)
         # Import counts by itself what a volt-watt curve takes from a customer; the others would spend it.
         counted = not self.scope.objective.counts_dg and len(self.scope.self_curtailing)
         return (

@@ -131,7 +131,7 @@ class Repair:
                 if not region.succeed(as_predicted=abs(current_kw - move.hoped_kw) < worthwhile_kw):
                     break
                 continue
-            diverged = best.converged and (current.laboured or not current.converged)
+            diverged = best.converged and (current.near_collapse or not current.converged)
             if (diverged or self._overloads(current)) and region.shorten_dispatch():
                 current, misses = best, 0
                 continue

@@ -20,14 +20,14 @@ SNAPSHOT, DAILY, YEARLY, DUTY, GENERAL_TIME = 0, 1, 2, 6, 16  # and its solution
 _CLOCK_FIRST = (DAILY, YEARLY, DUTY)  # where Solve advances the clock and then solves
 
 
-class Outcome(NamedTuple):
+class SolveStatus(NamedTuple):
     converged: bool
     settled: bool  # the feeder's own controls came to rest
     tight: bool = True  # False where only the feeder's own tolerance could be reached
     balanced: bool = True  # False, and not converged, where OpenDSS gave a flow whose powers do not add up
 
 
-def solve(dss: Engine, rounds: int = MAX_CONTROL_ROUNDS, balance: PowerBalance | None = None) -> Outcome:
+def solve(dss: Engine, rounds: int = MAX_CONTROL_ROUNDS, balance: PowerBalance | None = None) -> SolveStatus:
     """At the present time, with the controls acting. Monitors, meters and stored energy see nothing.
 
     Every solution is checked. A caller that asks for many saves time by keeping the `balance`.
@@ -36,7 +36,7 @@ def solve(dss: Engine, rounds: int = MAX_CONTROL_ROUNDS, balance: PowerBalance |
     return _solve(dss, snap, snap, rounds, balance)
 
 
-def solve_without_controls(dss: Engine, balance: PowerBalance | None = None) -> Outcome:
+def solve_without_controls(dss: Engine, balance: PowerBalance | None = None) -> SolveStatus:
     """No control is sampled, so none is set off and no timer starts."""
     run = partial(_flow_without_controls, dss)
     return _solve(dss, run, run, 1, balance)
@@ -44,7 +44,7 @@ def solve_without_controls(dss: Engine, balance: PowerBalance | None = None) -> 
 
 def take_time_step(
     dss: Engine, rounds: int, tight: bool = True, balance: PowerBalance | None = None
-) -> Outcome:
+) -> SolveStatus:
     """OpenDSS's own time step, ending at the time that the clock shows now.
 
     Only this looks up the price and the load level, samples monitors and meters, and charges storage.
@@ -87,7 +87,7 @@ def _solve(
     rounds: int,
     balance: PowerBalance | None,
     tight: bool = True,
-) -> Outcome:
+) -> SolveStatus:
     """`run` is tried first, and `again` where that has to be repeated."""
     balance = balance or PowerBalance(dss)
     outcome = _converge(dss, run, again, rounds, tight)
@@ -106,7 +106,7 @@ def _solve(
 
 def _converge(
     dss: Engine, run: Callable[[], None], again: Callable[[], None], rounds: int, tight: bool
-) -> Outcome:
+) -> SolveStatus:
     solution = dss.Solution
     tolerance, iterations = solution.Convergence(), solution.MaxIterations()
     users_rounds = solution.MaxControlIterations()
@@ -131,7 +131,7 @@ def _converge(
         solution.MaxControlIterations(users_rounds)
     if not converged:
         dss.YMatrix.SolutionInitialized(False)  # the next solve must not start from these voltages
-    return Outcome(converged, settled, tight)
+    return SolveStatus(converged, settled, tight)
 
 
 def _run(dss: Engine, run: Callable[[], None]) -> tuple[bool, bool]:

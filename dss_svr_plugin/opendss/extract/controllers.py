@@ -37,7 +37,7 @@ _CAPACITOR_KEYS = (
 
 
 @dataclass(frozen=True, eq=False)
-class RegulatorRelay:
+class RegulatorControl:
     name: str  # as "regcontrol.creg1a"
     index: int  # among the feeder's regulators
     unit: Regulator
@@ -52,7 +52,7 @@ class RegulatorRelay:
 
 
 @dataclass(frozen=True, eq=False)
-class CapacitorRelay:
+class CapacitorControl:
     name: str
     index: int  # of its capacitor, among the feeder's
     kind: str  # one of CAPACITOR_TYPES
@@ -70,9 +70,9 @@ class CapacitorRelay:
 
 
 @dataclass(frozen=True, eq=False)
-class Relays:
-    regulators: tuple[RegulatorRelay, ...]
-    capacitors: tuple[CapacitorRelay, ...]
+class Controllers:
+    regulators: tuple[RegulatorControl, ...]
+    capacitors: tuple[CapacitorControl, ...]
     others: tuple[str, ...]  # CapControls that act, and have no thresholds of their own
 
     def __len__(self) -> int:
@@ -88,7 +88,7 @@ class Relays:
         return readings
 
 
-def read_relays(dss: Engine, scope: ControlScope) -> Relays:
+def read_controllers(dss: Engine, scope: ControlScope) -> Controllers:
     """Leaves out those that are locked, frozen, bypassed or de-energised."""
     topology, feeder = scope.topology, scope.topology.feeder
     regulators = tuple(
@@ -105,10 +105,10 @@ def read_relays(dss: Engine, scope: ControlScope) -> Relays:
             capacitors.append(_capacitor(dss, name, bank, feeder.capacitors.index(bank)))
         else:
             others.append(name)
-    return Relays(regulators, tuple(capacitors), tuple(others))
+    return Controllers(regulators, tuple(capacitors), tuple(others))
 
 
-def _regulator(dss: Engine, index: int, unit: Regulator) -> RegulatorRelay:
+def _regulator(dss: Engine, index: int, unit: Regulator) -> RegulatorControl:
     name = f"regcontrol.{unit.name}"
     values = {key: float(read(dss, name, key)) for key in _REGULATOR_KEYS}
     reversible, cogen, neutral = (
@@ -128,7 +128,7 @@ def _regulator(dss: Engine, index: int, unit: Regulator) -> RegulatorRelay:
         # The winding's rating says whether it lies between phases; the bus's base says what 1 pu is.
         to_ground_v = _base_v(dss, at, False)
         sensed_v = to_ground_v * (math.sqrt(3) if winding_v > 1.4 * to_ground_v else 1) / values["ptratio"]
-    return RegulatorRelay(
+    return RegulatorControl(
         name=name,
         index=index,
         unit=unit,
@@ -143,7 +143,7 @@ def _regulator(dss: Engine, index: int, unit: Regulator) -> RegulatorRelay:
     )
 
 
-def _capacitor(dss: Engine, name: str, bank: str, index: int) -> CapacitorRelay:
+def _capacitor(dss: Engine, name: str, bank: str, index: int) -> CapacitorControl:
     values = {key: float(read(dss, name, key)) for key in _CAPACITOR_KEYS}
     text = {key: read(dss, name, key).lower() for key in ("type", "element", "ptphase", "ctphase", "vbus")}
     terminal, override = int(read(dss, name, "terminal")) - 1, read(dss, name, "voltoverride") == "Yes"
@@ -152,7 +152,7 @@ def _capacitor(dss: Engine, name: str, bank: str, index: int) -> CapacitorRelay:
     element = text["element"] or f"capacitor.{bank}"
     dss.Circuit.SetActiveElement(element)
     between_phases = delta and text["ptphase"].isdigit()
-    return CapacitorRelay(
+    return CapacitorControl(
         name=name,
         index=index,
         kind=text["type"],
@@ -175,8 +175,8 @@ def _base_v(dss: Engine, bus: str, between_phases: bool) -> float:
     return float(1e3 * dss.Bus.kVBase() * (math.sqrt(3) if between_phases else 1))
 
 
-def _sense_regulator(dss: Engine, relay: RegulatorRelay) -> list[float]:
-    unit, values, element = relay.unit, relay.values, dss.CktElement
+def _sense_regulator(dss: Engine, controller: RegulatorControl) -> list[float]:
+    unit, values, element = controller.unit, controller.values, dss.CktElement
     kind, _, name = unit.transformer.partition(".")
     if kind == "transformer":
         dss.Transformers.Name(name)
@@ -186,37 +186,41 @@ def _sense_regulator(dss: Engine, relay: RegulatorRelay) -> list[float]:
         dss.Circuit.SetActiveElement(unit.transformer)
         volts = _phasors(element.Voltages())[element.NumConductors() * unit.sensed_winding :][: unit.phases]
     amps = _phasors(element.Currents())
-    forward_kw = -element.TotalPowers()[2 * unit.sensed_winding] if relay.reverse else 0.0
-    phase = _chosen(volts, relay.phase)
+    forward_kw = -element.TotalPowers()[2 * unit.sensed_winding] if controller.reverse else 0.0
+    phase = _chosen(volts, controller.phase)
     local_v = abs(volts[phase]) / values["ptratio"]
-    if relay.remote:
-        dss.Circuit.SetActiveElement(relay.name)
+    if controller.remote:
+        dss.Circuit.SetActiveElement(controller.name)
         far = _phasors(element.Voltages())
-        far = _between_phases(far) if relay.delta and len(far) > 1 else far
-        return [abs(far[_chosen(far, relay.phase)]) / values["remoteptratio"], 0.0, 0.0, 0.0, local_v]
+        far = _between_phases(far) if controller.delta and len(far) > 1 else far
+        return [abs(far[_chosen(far, controller.phase)]) / values["remoteptratio"], 0.0, 0.0, 0.0, local_v]
     current = amps[element.NumConductors() * unit.sensed_winding + phase] / values["ctprim"]
     current *= volts[phase].conjugate() / (abs(volts[phase]) or 1)
     return [local_v, current.real, current.imag, forward_kw, local_v]
 
 
-def _sense_capacitor(dss: Engine, relay: CapacitorRelay) -> list[float]:
+def _sense_capacitor(dss: Engine, controller: CapacitorControl) -> list[float]:
     element = dss.CktElement
-    dss.Circuit.SetActiveElement(relay.element)
-    first = element.NumConductors() * relay.terminal
+    dss.Circuit.SetActiveElement(controller.element)
+    first = element.NumConductors() * controller.terminal
     phases = slice(first, first + element.NumPhases())
     volts = _phasors(element.Voltages())[phases]
-    kva = _phasors(element.TotalPowers())[relay.terminal]
-    if relay.kind == "current":
-        signal = _magnitude(_phasors(element.Currents())[phases], relay.ct_phase) / relay.values["ctratio"]
+    kva = _phasors(element.TotalPowers())[controller.terminal]
+    if controller.kind == "current":
+        signal = (
+            _magnitude(_phasors(element.Currents())[phases], controller.ct_phase)
+            / controller.values["ctratio"]
+        )
     else:
-        signal = dss.Solution.DblHour() % 24 if relay.kind == "time" else kva.imag
-    if relay.override_bus:
-        dss.Circuit.SetActiveBus(relay.override_bus)
+        signal = dss.Solution.DblHour() % 24 if controller.kind == "time" else kva.imag
+    if controller.override_bus:
+        dss.Circuit.SetActiveBus(controller.override_bus)
         volts = _phasors(dss.Bus.Voltages())
     sensed_v = (
-        _magnitude(_between_phases(volts) if relay.delta else volts, relay.pt_phase) / relay.values["ptratio"]
+        _magnitude(_between_phases(volts) if controller.delta else volts, controller.pt_phase)
+        / controller.values["ptratio"]
     )
-    return [sensed_v, sensed_v if relay.kind == "voltage" else signal, kva.real]
+    return [sensed_v, sensed_v if controller.kind == "voltage" else signal, kva.real]
 
 
 def _phasors(parts: list[float]) -> list[complex]:

@@ -14,7 +14,7 @@ _EXP_TOLERANCE_PU = 1e-4  # an ExpControl's, which has no property
 _SMALLEST_STRIDE = (
     0.1  # a control stops once a round has moved the voltage little, going this share of its way
 )
-_MOST_DOUBT_PU = 2e-3
+_MOST_ERROR_PU = 2e-3
 _PLAIN_MODES = ("voltvar", "voltwatt", "wattpf", "wattvar", "vv_vw")
 
 
@@ -129,7 +129,7 @@ def _averages(dss: Engine, control: str) -> bool:
     )
 
 
-def inverters_doubt_pu(dss: Engine, own: OwnControls) -> float:
+def inverter_error_pu(dss: Engine, own: OwnControls) -> float:
     """How far the voltages may end from a twin's, as inverter controls stop short of their curves."""
     tolerances_pu = [
         float(read(dss, name, "voltagechangetolerance"))
@@ -137,4 +137,4 @@ def inverters_doubt_pu(dss: Engine, own: OwnControls) -> float:
         else _EXP_TOLERANCE_PU
         for name in own.inverters
     ]
-    return min(max(tolerances_pu, default=0.0) / _SMALLEST_STRIDE, _MOST_DOUBT_PU)
+    return min(max(tolerances_pu, default=0.0) / _SMALLEST_STRIDE, _MOST_ERROR_PU)

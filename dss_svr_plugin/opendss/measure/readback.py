@@ -11,7 +11,7 @@ from ...grid.state import OperatingPoint
 from ..api.balance import PowerBalance
 from ..api.bulk import Batch, node_volts
 from ..api.engine import Engine, read
-from ..api.solving import Outcome
+from ..api.solving import SolveStatus
 
 _ABSURD_PU = 1e3  # a voltage that only a diverged flow has
 _NOT_INJECTING = ("vsource", "isource", "gendispatcher")  # the sources count towards the import
@@ -45,7 +45,7 @@ class Readback:
 
     def point(
         self,
-        outcome: Outcome,
+        outcome: SolveStatus,
         taps_pu: Floats,
         steps_closed: Ints,
         available_kw: Floats,

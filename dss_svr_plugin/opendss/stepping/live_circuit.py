@@ -15,14 +15,21 @@ from ..actuate.handover import Handover
 from ..api.balance import PowerBalance
 from ..api.bulk import node_volts, start_from
 from ..api.engine import Engine
-from ..api.solving import MAX_CONTROL_ROUNDS, MAX_ITERATIONS, STATIC, Outcome, solve, solve_without_controls
+from ..api.solving import (
+    MAX_CONTROL_ROUNDS,
+    MAX_ITERATIONS,
+    STATIC,
+    SolveStatus,
+    solve,
+    solve_without_controls,
+)
 from ..api.storage import Stores
 from ..api.switchgear import Contacts, set_steps_closed, set_winding_taps, steps_closed, winding_taps
 from ..extract.own_controls import OwnControls, own_controls
 from ..measure.readback import Readback
 
 # A flow this slow to converge may fail from another start. The 8500-node feeder takes 32 at its peak.
-_LABOURED_ITERATIONS = MAX_ITERATIONS // 4
+_SLOW_ITERATIONS = MAX_ITERATIONS // 4
 
 
 class LiveCircuit:
@@ -33,7 +40,9 @@ class LiveCircuit:
     """
 
     _FOR_MODELS: ClassVar[bool] = True
-    doubt_pu = 0.0  # how far the step may turn out from its trial, which the schedule must leave room for
+    trial_error_pu = (
+        0.0  # how far the step may turn out from its trial, which the schedule must leave room for
+    )
 
     def __init__(self, dss: Engine, scope: ControlScope, own: OwnControls | None = None) -> None:
         self.dss = self._dss = dss  # the first is where the step counts, and the second where trials run
@@ -116,9 +125,9 @@ class LiveCircuit:
             self._dss.YMatrix.SolutionInitialized(False)
         self.latest = self._measure(self._solve(), extremes)
         # Some feeders are always slow to converge, so that is suspect only once a trial has failed to.
-        slow = self._has_failed and self._dss.Solution.MostIterationsDone() > _LABOURED_ITERATIONS
+        slow = self._has_failed and self._dss.Solution.MostIterationsDone() > _SLOW_ITERATIONS
         if slow if self._outcome.tight else self._can_be_tight:
-            self.latest = replace(self.latest, laboured=True)
+            self.latest = replace(self.latest, near_collapse=True)
         return self.latest
 
     def return_to(self, point: OperatingPoint) -> OperatingPoint:
@@ -212,10 +221,10 @@ class LiveCircuit:
             self._trial_steps[scheduled] = steps[scheduled]
             set_steps_closed(self._dss, self.feeder, self._trial_steps, self._moving)
 
-    def _solve(self) -> Outcome:
-        return self._stilled(solve(self._dss, self._rounds, self.balance))
+    def _solve(self) -> SolveStatus:
+        return self._stop_hunting(solve(self._dss, self._rounds, self.balance))
 
-    def _stilled(self, outcome: Outcome) -> Outcome:
+    def _stop_hunting(self, outcome: SolveStatus) -> SolveStatus:
         """Where the controls hunt, the capacitors are held in the trial's state."""
         if outcome.settled or not self.own.capacitors:
             return outcome
@@ -224,7 +233,7 @@ class LiveCircuit:
         set_steps_closed(self._dss, self.feeder, self._trial_steps, self._moving)
         return solve_without_controls(self._dss, self.balance)._replace(settled=False)
 
-    def _measure(self, outcome: Outcome, extremes: Sequence[OperatingPoint] = ()) -> OperatingPoint:
+    def _measure(self, outcome: SolveStatus, extremes: Sequence[OperatingPoint] = ()) -> OperatingPoint:
         undisturbed = all(outcome) and self._dss.Solution.ControlIterations() == 1
         if self.own.regulators and not undisturbed:
             self._taps_pu = winding_taps(self._dss, self.feeder)

@@ -8,7 +8,7 @@ from ...grid.state import OperatingPoint, Setpoints
 from ..api.engine import Engine
 from ..api.solving import (
     EVENT,
-    Outcome,
+    SolveStatus,
     clock_seconds,
     set_clock,
     solve,
@@ -16,7 +16,7 @@ from ..api.solving import (
     take_time_step,
 )
 from ..api.switchgear import set_steps_closed, set_winding_taps
-from ..extract.own_controls import OwnControls, inverters_doubt_pu
+from ..extract.own_controls import OwnControls, inverter_error_pu
 from .live_circuit import LiveCircuit, saved_dispatch
 from .twin import Twin
 
@@ -27,7 +27,7 @@ class Step:
 
     number: int = 0
     users: bool = False  # in a user's engine, whose monitors and meters are to record it
-    outcome: Outcome | None = None  # once it has been solved
+    outcome: SolveStatus | None = None  # once it has been solved
     cleaned_up: bool = False  # whether storage and the controls' averages have had their end of it
 
 
@@ -55,10 +55,10 @@ class SteppedCircuit(LiveCircuit):
         self.latest = self._measure(self._step.outcome)
         return self.latest
 
-    def _solve(self) -> Outcome:
+    def _solve(self) -> SolveStatus:
         return solve_without_controls(self._dss, self.balance)
 
-    def _solve_step(self, taps: Ints, steps: Ints, tight: bool) -> Outcome:
+    def _solve_step(self, taps: Ints, steps: Ints, tight: bool) -> SolveStatus:
         dss, step = self._dss, self._step
         self._reset(taps, steps)
         self._trial_steps = steps  # should the controls hunt, the set-points were chosen for this state
@@ -68,7 +68,7 @@ class SteppedCircuit(LiveCircuit):
         elif self.own.signalled:
             step.outcome = take_time_step(dss, self._rounds, tight, self.balance)
         else:
-            step.outcome = self._stilled(solve(dss, self._rounds, self.balance))
+            step.outcome = self._stop_hunting(solve(dss, self._rounds, self.balance))
         step.cleaned_up = step.users or bool(self.own.signalled)
         return step.outcome
 
@@ -98,7 +98,7 @@ class TwinCircuit(LiveCircuit):
     def __init__(self, dss: Engine, scope: ControlScope, own: OwnControls, step: Step, twin: Twin) -> None:
         self.original, self._twin = SteppedCircuit(dss, scope, own, step), twin
         super().__init__(twin.dss, scope, own)
-        self.dss, self.doubt_pu = dss, inverters_doubt_pu(dss, own)
+        self.dss, self.trial_error_pu = dss, inverter_error_pu(dss, own)
         self._copy_switchgear()
 
     def give_back(self) -> bool:
@@ -168,7 +168,7 @@ class TwinCircuit(LiveCircuit):
             self.own.disarm(self._dss)
         super()._reset(taps, steps)
 
-    def _solve(self) -> Outcome:
+    def _solve(self) -> SolveStatus:
         if self._dss.Solution.ControlMode() != EVENT:
             return super()._solve()
         now = clock_seconds(self._dss)

@@ -74,7 +74,7 @@ class Comparison:
         self._titles = _distinct_titles(self._measured)
         self._names: tuple[Names, Names] | None = None  # as the controller gave them, and with the titles
         self._usual = np.array([usual_size(each.values) for each in self._measured])
-        self._doubted = np.zeros(len(self._measured), dtype=np.int64)  # steps in a row
+        self._suspect_steps = np.zeros(len(self._measured), dtype=np.int64)  # steps in a row
         self._judged = np.array([each.measurement.allocate for each in self._measured])
 
     def _meter(self, index: int, measured: Measured, scenario: Scenario) -> FlowMeter | VoltMeter | None:
@@ -102,19 +102,21 @@ class Comparison:
         solved = record.status not in UNSOLVED
         simulated = np.array([m.read(self._dss) if m and solved else np.nan for m in self._meters])
         simulated /= self._unit_sizes
-        self._doubt(step, simulated)
+        self._warn_of_sign_or_unit(step, simulated)
         if self._names is None or self._names[0] is not record.names:
             self._names = record.names, replace(record.names, measurements=self._titles)
         return replace(record, names=self._names[1], measured=self._values[step], simulated=simulated)
 
-    def _doubt(self, step: int, simulated: Floats) -> None:
+    def _warn_of_sign_or_unit(self, step: int, simulated: Floats) -> None:
         """Warn of a compared flow whose first large readings all have the wrong sign or size."""
         for k in np.flatnonzero(~self._judged & (np.abs(self._values[step]) > self._usual / 2)).tolist():
             measured, ratio = self._measured[k], simulated[k] / self._values[step, k]
             off_scale = abs(ratio) > _WRONG_UNIT_RATIO or abs(ratio) < 1 / _WRONG_UNIT_RATIO
-            self._doubted[k] += 1
+            self._suspect_steps[k] += 1
             self._judged[k] = not (off_scale or ratio < 0)
-            if not self._judged[k] and self._doubted[k] >= min(_STEPS_TO_BE_SURE, len(self._values) // 4):
+            if not self._judged[k] and self._suspect_steps[k] >= min(
+                _STEPS_TO_BE_SURE, len(self._values) // 4
+            ):
                 self._judged[k] = True
                 remedy = "check unit and at" if off_scale else "if its sign is reversed, set scale = -1"
                 warn(

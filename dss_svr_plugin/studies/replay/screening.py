@@ -98,10 +98,10 @@ def suspects(readings: Floats, places: Ints, step: timedelta) -> Floats:
     found = np.column_stack([spikes(column, step, SPIKE_SHARE_ALLOCATED) for column in readings.T])
     steps, spiked = np.arange(len(readings)), found > 0
     for m, column in enumerate(readings.T):
-        doubted = spiked[:, places == places[m]].any(axis=1)
-        if (sound := ~doubted & ~np.isnan(column)).any():
+        suspect = spiked[:, places == places[m]].any(axis=1)
+        if (sound := ~suspect & ~np.isnan(column)).any():
             height = np.abs(column - np.interp(steps, steps[sound], column[sound]))
-            more = doubted & ~spiked[:, m] & (height > SPIKE_SHARE_ALLOCATED * usual_size(column))
+            more = suspect & ~spiked[:, m] & (height > SPIKE_SHARE_ALLOCATED * usual_size(column))
             found[more, m] = height[more]
     return found
 

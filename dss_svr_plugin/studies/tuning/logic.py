@@ -7,7 +7,7 @@ import numpy as np
 
 from ...grid.arrays import Array, Bools, Floats, Ints
 from ...opendss.extract import controllers as sensing
-from ...opendss.extract.controllers import Relays
+from ...opendss.extract.controllers import Controllers
 from .settings import FORWARD, REVERSE, THRESHOLDS, Setting
 
 _STATIC_SHARE = 0.7  # of the taps that it wants, a RegControl moves this many in a round of static mode
@@ -25,10 +25,12 @@ class Memory(NamedTuple):
 class Logic:
     """Row r holds candidate r modulo their number."""
 
-    def __init__(self, relays: Relays, settings: Sequence[Setting], candidates: Floats, lanes: int) -> None:
-        regulators, capacitors = relays.regulators, relays.capacitors
+    def __init__(
+        self, controllers: Controllers, settings: Sequence[Setting], candidates: Floats, lanes: int
+    ) -> None:
+        regulators, capacitors = controllers.regulators, controllers.capacitors
         self._count, self._rows = len(regulators), lanes * len(candidates)
-        self.is_regulator = np.arange(len(relays)) < self._count
+        self.is_regulator = np.arange(len(controllers)) < self._count
         self.highest = _floats([r.unit.max_tap for r in regulators] + [c.steps for c in capacitors])
         self.lowest = -self.highest * self.is_regulator
         self._fixed = {
@@ -37,7 +39,7 @@ class Logic:
         self._fixed_cap = {
             key: _floats(c.values[key] for c in capacitors) for c in capacitors[:1] for key in c.values
         }
-        # By key, row and relay: the candidates' values, and the feeder's where a key is not tuned.
+        # By key, row and controller: the candidates' values, and the feeder's where a key is not tuned.
         tuned = {key: np.tile(self._fixed.get(key, []), (len(candidates), 1)) for key in FORWARD + REVERSE}
         tuned |= {key: np.zeros((len(candidates), len(capacitors))) for key in THRESHOLDS}
         for setting, values in zip(settings, candidates.T, strict=True):
@@ -152,16 +154,18 @@ class Logic:
 
         volts, r, x = readings[..., sensing.VOLTS], value("r"), value("x")
         in_phase, ahead = readings[..., sensing.AMPS_IN_PHASE], readings[..., sensing.AMPS_AHEAD]
-        relay_v = np.sqrt((volts + r * in_phase - x * ahead) ** 2 + (r * ahead + x * in_phase) ** 2)
+        compensated_v = np.sqrt((volts + r * in_phase - x * ahead) ** 2 + (r * ahead + x * in_phase) ** 2)
         if self._any_by_magnitude:
-            relay_v = np.where(
-                self._by_magnitude, volts - value("ldc_z") * np.hypot(in_phase, ahead), relay_v
+            compensated_v = np.where(
+                self._by_magnitude, volts - value("ldc_z") * np.hypot(in_phase, ahead), compensated_v
             )
         if is_reversed is not None:  # it regulates its source side
-            relay_v = np.where(
-                is_reversed & self._turns, relay_v / (self._middle_pu + self._step_pu * at), relay_v
+            compensated_v = np.where(
+                is_reversed & self._turns,
+                compensated_v / (self._middle_pu + self._step_pu * at),
+                compensated_v,
             )
-        error_v = value("vreg") - relay_v
+        error_v = value("vreg") - compensated_v
         error_v *= 2 * np.abs(error_v) > value("band")
         if self._any_vlimit:
             room_v = self._vlimit - readings[..., sensing.LOCAL_VOLTS]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...grid.arrays import Array, Floats, Ints
-from ...opendss.extract.controllers import CAPACITOR_READINGS, REGULATOR_READINGS, Relays
+from ...opendss.extract.controllers import CAPACITOR_READINGS, REGULATOR_READINGS, Controllers
 from .logic import Logic, Memory
 from .periods import Periods
 from .settings import Setting
@@ -39,7 +39,7 @@ class Model:
     The first case is the scenario itself; the others are the corners of its margin.
     """
 
-    relays: Relays
+    controllers: Controllers
     settings: Sequence[Setting]
     periods: Periods
     step_seconds: float
@@ -52,9 +52,9 @@ class Model:
 
     @property
     def groups(self) -> slice:
-        """Where the limits' excesses are among the readings. The relays' follow."""
-        sensed = REGULATOR_READINGS * len(self.relays.regulators) + CAPACITOR_READINGS * len(
-            self.relays.capacitors
+        """Where the limits' excesses are among the readings. The controllers' follow."""
+        sensed = REGULATOR_READINGS * len(self.controllers.regulators) + CAPACITOR_READINGS * len(
+            self.controllers.capacitors
         )
         return slice(1, self.slopes.shape[2] - sensed)
 
@@ -73,7 +73,7 @@ class Model:
         shape = (len(self.intercept), 2, len(periods))
         case, edge, period = np.indices(shape).reshape(3, -1)
         steps, count = self.periods.grid[periods][period], len(candidates)
-        logic = Logic(self.relays, self.settings, candidates, len(steps))
+        logic = Logic(self.controllers, self.settings, candidates, len(steps))
         start = (
             self.positions[case, steps[:, 0]] + np.outer(2 * edge - 1, logic.is_regulator) * _WINDING_ROUNDS
         )
@@ -132,9 +132,9 @@ def settle(
     return rows
 
 
-def intercepts(relays: Relays, trials: Sequence[Trial]) -> tuple[Floats, Ints]:
+def intercepts(controllers: Controllers, trials: Sequence[Trial]) -> tuple[Floats, Ints]:
     """What makes the model exact in each trial, and the trials' positions. The first trial has the slopes."""
-    at = np.array([positions(relays, trial) for trial in trials])
+    at = np.array([positions(controllers, trial) for trial in trials])
     found = [
         t.readings - _change(a, trials[0].sample, trials[0].slopes) for t, a in zip(trials, at, strict=True)
     ]

@@ -11,7 +11,7 @@ import pandas as pd
 from ...errors import InputError, some, warn
 from ...grid.arrays import Floats, Ints
 from ...grid.limits import breaks
-from ...opendss.extract.controllers import Relays, read_relays
+from ...opendss.extract.controllers import Controllers, read_controllers
 from ...results import provenance
 from ...results.reader import Results, stream
 from ...scenario import Scenario
@@ -27,7 +27,7 @@ MAX_STEPS = 1_100_000  # two years at one minute; a run's readings are held in m
 @dataclass(frozen=True, eq=False)
 class Plan:
     scenario: Scenario  # under the feeder's own controls
-    relays: Relays
+    controllers: Controllers
     settings: list[Setting]
     regulators: list[str]  # all of the feeder's, in the order of a `Log`
     capacitors: list[str]
@@ -46,9 +46,9 @@ class Plan:
     @property
     def prices_kwh(self) -> Floats:
         """Of an operation, by control."""
-        taps = [self.scenario.control.tap_cost_kwh] * len(self.relays.regulators)
+        taps = [self.scenario.control.tap_cost_kwh] * len(self.controllers.regulators)
         return np.array(
-            taps + [self.capacitor_prices_kwh[r.index] for r in self.relays.capacitors], np.float32
+            taps + [self.capacitor_prices_kwh[r.index] for r in self.controllers.capacitors], np.float32
         )
 
     def with_settings(self, values: Floats) -> Scenario:
@@ -74,12 +74,12 @@ class Plan:
             rule if rule.mode == "lock" else CapacitorRule(elements=rule.elements, mode="capcontrol")
             for rule in scenario.capacitors
         ]
-        for relay in self.relays.capacitors:
-            price_kwh = float(self.capacitor_prices_kwh[relay.index])
+        for controller in self.controllers.capacitors:
+            price_kwh = float(self.capacitor_prices_kwh[controller.index])
             capacitors.append(
-                CapacitorRule(elements=_literal(self.capacitors[relay.index]), switch_cost_kwh=price_kwh)
+                CapacitorRule(elements=_literal(self.capacitors[controller.index]), switch_cost_kwh=price_kwh)
             )
-        tuned = {relay.index for relay in self.relays.regulators}
+        tuned = {controller.index for controller in self.controllers.regulators}
         regulators += [
             RegulatorRule(elements=_literal(name), mode="lock")
             for k, name in enumerate(self.regulators)
@@ -124,11 +124,13 @@ def make_plan(given: Scenario, ranges: Ranges, any_sign: bool) -> Plan:
     scenario, where = _with(given, "control", method="regcontrol"), given.source or given.feeder.master
     with open_study(scenario) as study:
         circuit, clock = study.controller.circuit, study.profiles.clock
-        relays, feeder = read_relays(circuit.dss, circuit.scope), circuit.feeder
+        controllers, feeder = read_controllers(circuit.dss, circuit.scope), circuit.feeder
     nodes, limits = circuit.scope.topology.probes.names, circuit.scope.limits
-    _require_something_to_tune(relays, len(clock.times), Path(where))
-    if relays.others:
-        warn(f"These have no thresholds, or share a capacitor, and are not tuned: {some(relays.others)}.")
+    _require_something_to_tune(controllers, len(clock.times), Path(where))
+    if controllers.others:
+        warn(
+            f"These have no thresholds, or share a capacitor, and are not tuned: {some(controllers.others)}."
+        )
     if scenario.dg:
         warn("Controllers dispatch no DG, so the schedule that they are compared with leaves [[dg]] out too.")
     control, has_pv = scenario.control, any(device.kind == "pvsystem" for device in feeder.devices)
@@ -138,8 +140,8 @@ def make_plan(given: Scenario, ranges: Ranges, any_sign: bool) -> Plan:
     options = {"tune": {"ranges": ranges, "any_sign": any_sign}}
     return Plan(
         scenario=scenario,
-        relays=relays,
-        settings=settings_of(relays, ranges, any_sign),
+        controllers=controllers,
+        settings=settings_of(controllers, ranges, any_sign),
         regulators=[unit.name for unit in feeder.regulators],
         capacitors=list(feeder.capacitors),
         capacitor_prices_kwh=np.array(
@@ -158,8 +160,8 @@ def make_plan(given: Scenario, ranges: Ranges, any_sign: bool) -> Plan:
     )
 
 
-def _require_something_to_tune(relays: Relays, steps: int, where: Path) -> None:
-    if not len(relays):
+def _require_something_to_tune(controllers: Controllers, steps: int, where: Path) -> None:
+    if not len(controllers):
         raise InputError(
             f"{where}: there is nothing to tune. No RegControl or CapControl is free to act: "
             'add or enable one, or remove its mode = "lock".'

@@ -46,7 +46,7 @@ class Rounds:
         self._energy_kwh = max(
             float(np.abs(series[:, :2]).max(axis=1).sum()) * plan.step_seconds / 3600, 1e-9
         )
-        self._scheduled = positions(plan.relays, self.schedule)
+        self._scheduled = positions(plan.controllers, self.schedule)
         self._conceded_pu = conceded_pu(self._model(self.shipped), self._scheduled, self.schedule.held > 0)
 
     def __iter__(self) -> Iterator[None]:
@@ -108,9 +108,9 @@ class Rounds:
 
     def _model(self, about: Confirmed) -> Model:
         plan, first = self.plan, about.trials[0]
-        intercept, at = intercepts(plan.relays, about.trials)
+        intercept, at = intercepts(plan.controllers, about.trials)
         return Model(
-            relays=plan.relays,
+            controllers=plan.controllers,
             settings=plan.settings,
             periods=plan.periods,
             step_seconds=plan.step_seconds,

@@ -10,7 +10,7 @@ from ...errors import InputError, some
 from ...grid.arrays import Floats
 from ...grid.regulator import BASE_VOLTS
 from ...opendss.api.syntax import word
-from ...opendss.extract.controllers import CapacitorRelay, RegulatorRelay, Relays
+from ...opendss.extract.controllers import CapacitorControl, Controllers, RegulatorControl
 from ...settings import matching
 
 Ranges = Mapping[str, Sequence[float]]
@@ -42,7 +42,7 @@ _CLASSES = {"regcontrol": "RegControl", "capcontrol": "CapControl"}
 class Setting:
     """Values are as the controller takes them, but a leading power factor counts on from 1: -0.98 is 1.02."""
 
-    control: int  # the relay's place, regulators first
+    control: int  # the controller's place, regulators first
     element: str  # as "regcontrol.creg1a"
     key: str
     unit: str
@@ -66,12 +66,16 @@ class Setting:
         return replace(self, low=self.step * np.ceil(low - 1e-6), high=self.step * np.floor(high + 1e-6))
 
 
-def settings_of(relays: Relays, ranges: Ranges, any_sign: bool) -> list[Setting]:
-    found = [s for k, relay in enumerate(relays.regulators) for s in _of_regulator(k, relay, any_sign)]
+def settings_of(controllers: Controllers, ranges: Ranges, any_sign: bool) -> list[Setting]:
+    found = [
+        s
+        for k, controller in enumerate(controllers.regulators)
+        for s in _of_regulator(k, controller, any_sign)
+    ]
     found += [
         s
-        for k, relay in enumerate(relays.capacitors, len(relays.regulators))
-        for s in _of_capacitor(k, relay)
+        for k, controller in enumerate(controllers.capacitors, len(controllers.regulators))
+        for s in _of_capacitor(k, controller)
     ]
     found = [setting.within(-math.inf, math.inf) for setting in found]
     for name, (low, high) in ranges.items():
@@ -106,34 +110,42 @@ def _per_120v(nominal_v: float) -> float:
     return 1.0 if not ratio or abs(ratio - 1) <= _LIKE_120 else ratio
 
 
-def _of_regulator(control: int, relay: RegulatorRelay, any_sign: bool) -> Iterator[Setting]:
-    scale, values = _per_120v(relay.nominal_v), relay.values
+def _of_regulator(control: int, controller: RegulatorControl, any_sign: bool) -> Iterator[Setting]:
+    scale, values = _per_120v(controller.nominal_v), controller.values
     narrowest_v, most_v = (
-        max(_BAND_IN_TAPS * relay.tap_v, _BAND_V[0] * scale),
+        max(_BAND_IN_TAPS * controller.tap_v, _BAND_V[0] * scale),
         _MOST_COMPENSATION_V * min(scale, 1),
     )
 
     def setting(key: str, low: float, high: float) -> Setting:
-        return Setting(control, relay.name, key, "V", values[key], low, high, _STEP_V, scale)
+        return Setting(control, controller.name, key, "V", values[key], low, high, _STEP_V, scale)
 
-    reverses = bool(relay.reverse) and not relay.neutral_in_reverse
+    reverses = bool(controller.reverse) and not controller.neutral_in_reverse
     for vreg, band, r, x, z in (FORWARD, REVERSE)[: 1 + reverses]:
         yield setting(vreg, _SET_POINT_V[0] * scale, _SET_POINT_V[1] * scale)
         yield setting(band, narrowest_v, max(_BAND_V[1] * scale, 2 * narrowest_v))
         # OpenDSS takes either R and X or, where LDC_Z is set, the current's magnitude.
-        for key in () if relay.remote else (z,) if values["ldc_z"] else (r, x):
+        for key in () if controller.remote else (z,) if values["ldc_z"] else (r, x):
             # An LDC_Z of 0 would bring R and X back.
             least_v = _STEP_V if key == "ldc_z" else -most_v if any_sign else 0.0
             yield setting(key, *((-most_v, -least_v) if values[key] < 0 else (least_v, most_v)))
 
 
-def _of_capacitor(control: int, relay: CapacitorRelay) -> Iterator[Setting]:
-    scale = _per_120v(relay.nominal_v) if relay.kind == "voltage" else 1.0
+def _of_capacitor(control: int, controller: CapacitorControl) -> Iterator[Setting]:
+    scale = _per_120v(controller.nominal_v) if controller.kind == "voltage" else 1.0
     in_volts = ("V", _STEP_V, _SET_POINT_V[0] * scale, _SET_POINT_V[1] * scale)
-    unit, step, low, high = _THRESHOLDS_OF.get(relay.kind, in_volts)
+    unit, step, low, high = _THRESHOLDS_OF.get(controller.kind, in_volts)
     for key in THRESHOLDS:
         yield Setting(
-            control, relay.name, key, unit, _counted(unit, relay.values[key]), low, high, step, scale
+            control,
+            controller.name,
+            key,
+            unit,
+            _counted(unit, controller.values[key]),
+            low,
+            high,
+            step,
+            scale,
         )
 
 

@@ -23,18 +23,18 @@ class Space:
 
     def __init__(self, model: Model, at: Ints) -> None:
         """`at` are (steps, controls) positions: `fit` is made to them, and the currents are theirs."""
-        settings, relays = model.settings, model.relays
+        settings, controllers = model.settings, model.controllers
         self.low, self.high, self._step = np.array([(s.low, s.high, s.step) for s in settings]).T
         self.fit = np.array([s.shipped for s in settings])
         self._stride, self._coupling = np.ones(len(settings)), np.zeros((len(settings), len(settings)))
         self._pairs: list[tuple[int, int, float]] = []  # a lower threshold, an upper one, and the least gap
         self._place = {(s.control, s.key): k for k, s in enumerate(settings)}
         sensed, first = model.readings(at)[:, model.groups.stop :], 0
-        for control, regulator in enumerate(relays.regulators):
+        for control, regulator in enumerate(controllers.regulators):
             self._add_regulator(
                 control, regulator, sensed[:, first : (first := first + sensing.REGULATOR_READINGS)]
             )
-        for control, capacitor in enumerate(relays.capacitors, len(relays.regulators)):
+        for control, capacitor in enumerate(controllers.capacitors, len(controllers.regulators)):
             columns = slice(first, first := first + sensing.CAPACITOR_READINGS)
             slopes = model.slopes[model.sample, control, model.groups.stop :][:, columns]
             self._add_capacitor(control, capacitor, sensed[:, columns], slopes, at[:, control])
@@ -59,31 +59,31 @@ class Space:
         outside = (wanted - np.clip(wanted, self.low, self.high)) / self._stride
         return self.nearest(wanted), (outside**2).sum(axis=1)
 
-    def _add_regulator(self, control: int, relay: sensing.RegulatorRelay, sensed: Floats) -> None:
-        backward = sensed[:, sensing.FORWARD_KW] < -relay.values["revthreshold"]
+    def _add_regulator(self, control: int, controller: sensing.RegulatorControl, sensed: Floats) -> None:
+        backward = sensed[:, sensing.FORWARD_KW] < -controller.values["revthreshold"]
         for keys, steps in ((FORWARD, ~backward), (REVERSE, backward)):
             if (control, keys[0]) not in self._place:
                 continue
             vreg, band = (self._place[control, key] for key in keys[:2])
             rows = sensed[steps] if steps.any() else sensed
             in_phase, ahead = rows[:, sensing.AMPS_IN_PHASE], rows[:, sensing.AMPS_AHEAD]
-            # What a volt of each adds to the relay's voltage.
+            # What a volt of each adds to the controller's voltage.
             effects = zip(keys[2:], (in_phase, -ahead, -np.hypot(in_phase, ahead)), strict=True)
             terms = {
                 self._place[control, key]: effect for key, effect in effects if (control, key) in self._place
             }
-            self._stride[[vreg, band]] = relay.tap_v
+            self._stride[[vreg, band]] = controller.tap_v
             for k, effect in terms.items():
-                self._stride[k] = min(relay.tap_v / max(2 * effect.std(), 1e-9), _WIDEST_STRIDE_V)
+                self._stride[k] = min(controller.tap_v / max(2 * effect.std(), 1e-9), _WIDEST_STRIDE_V)
                 self._coupling[k, vreg] = effect.mean()
             # In reverse mode a regulator holds its source side, which no schedule asks of it.
-            if steps.any() and (keys is FORWARD or relay.reverse == "cogen"):
-                self._fit_regulator(vreg, band, terms, rows[:, sensing.VOLTS], relay.tap_v)
+            if steps.any() and (keys is FORWARD or controller.reverse == "cogen"):
+                self._fit_regulator(vreg, band, terms, rows[:, sensing.VOLTS], controller.tap_v)
 
     def _fit_regulator(
         self, vreg: int, band: int, terms: dict[int, Floats], volts: Floats, tap_v: float
     ) -> None:
-        """The compensation under which the relay's voltage varies least over the schedule."""
+        """The compensation under which the controller's voltage varies least over the schedule."""
         free = [k for k in terms if self.low[k] < self.high[k] and len(volts) >= _FEWEST_STEPS]
         self.fit[list(terms)] = np.clip(self.fit[list(terms)], self.low[list(terms)], self.high[list(terms)])
         if free:
@@ -95,17 +95,17 @@ class Space:
             self.fit[free] = lsq_linear(
                 np.vstack([centred, damping]), target, (self.low[free], self.high[free])
             ).x
-        relay_v = volts + sum(self.fit[k] * effect for k, effect in terms.items())
-        self.fit[band] = np.percentile(np.abs(relay_v - relay_v.mean()), _BAND_PERCENTILE) * 2
+        compensated_v = volts + sum(self.fit[k] * effect for k, effect in terms.items())
+        self.fit[band] = np.percentile(np.abs(compensated_v - compensated_v.mean()), _BAND_PERCENTILE) * 2
         # The schedule rides a limit, which the edge of a band about it would pass.
         self.fit[band] = min(self.fit[band], 2 * tap_v)
-        self.fit[vreg] = relay_v.mean() + self.fit[band] / 2
+        self.fit[vreg] = compensated_v.mean() + self.fit[band] / 2
 
     def _add_capacitor(
-        self, control: int, relay: sensing.CapacitorRelay, sensed: Floats, slopes: Floats, at: Ints
+        self, control: int, controller: sensing.CapacitorControl, sensed: Floats, slopes: Floats, at: Ints
     ) -> None:
         on, off = (self._place[control, key] for key in THRESHOLDS)
-        if relay.kind == "time":
+        if controller.kind == "time":
             self._stride[[on, off]] = 2.0  # hours
             return
 
@@ -113,17 +113,19 @@ class Space:
             moved = sensed + (closed - at)[:, None] * slopes
             found = moved[:, sensing.SIGNAL]
             return (
-                power_factor(moved[:, sensing.MONITORED_KW], found) if relay.kind == "powerfactor" else found
+                power_factor(moved[:, sensing.MONITORED_KW], found)
+                if controller.kind == "powerfactor"
+                else found
             )
 
         opened, closed, step = signal(0), signal(1), self._step[on]
         gap = step * max(1, np.ceil(_GAP_IN_STEPS * np.median(np.abs(closed - opened)) / step))
-        seen = np.concatenate([opened, signal(relay.steps), self.fit[[on, off]]])
+        seen = np.concatenate([opened, signal(controller.steps), self.fit[[on, off]]])
         for k in (on, off):  # further out, a threshold only says "always" or "never" again
             ends = step * np.rint(np.array([seen.min() - 2 * gap, seen.max() + 2 * gap]) / step)
             self.low[k], self.high[k] = np.clip(ends, self.low[k], self.high[k])
         self._stride[[on, off]] = max(gap, opened.std())
-        closes_above = relay.kind in ("kvar", "current")
+        closes_above = controller.kind in ("kvar", "current")
         self._pairs.append((off, on, gap) if closes_above else (on, off, gap))
         # Closed for the same share of the time as in the schedule.
         share = float(np.mean(at > 0))

@@ -14,7 +14,7 @@ from ...grid.scope import ControlScope
 from ...grid.state import OperatingPoint
 from ...opendss.api.solving import TIME, solve_without_controls
 from ...opendss.api.switchgear import set_steps_closed, set_winding_taps
-from ...opendss.extract.controllers import Relays, read_relays
+from ...opendss.extract.controllers import Controllers, read_controllers
 from ...opendss.measure.readback import Readback
 from ...record import Status
 from ...results.files import encode_arrays, publish, read_arrays
@@ -57,9 +57,9 @@ class Log:
 
 @dataclass(frozen=True, eq=False)
 class Trial(Log):
-    """A reading is the objective, then each group's excess, then what the relays sense.
+    """A reading is the objective, then each group's excess, then what the controllers sense.
 
-    A control is a relay's tap position or its capacitor's closed steps, regulators first.
+    A control is a controller's tap position or its capacitor's closed steps, regulators first.
     """
 
     readings: Floats
@@ -68,10 +68,10 @@ class Trial(Log):
     timed: Ints  # one number: 1 where the controls wait out their delays
 
 
-def positions(relays: Relays, log: Log) -> Ints:
+def positions(controllers: Controllers, log: Log) -> Ints:
     """(steps, controls)."""
     regulators, capacitors = (
-        [relay.index for relay in each] for each in (relays.regulators, relays.capacitors)
+        [controller.index for controller in each] for each in (controllers.regulators, controllers.capacitors)
     )
     return np.hstack([log.taps[:, regulators], log.steps_closed[:, capacitors]])
 
@@ -86,19 +86,19 @@ def run_trial(
     """
     with open_study(scenario, scaled=scaled) as study:
         circuit = study.controller.circuit
-        relays, groups = read_relays(circuit.dss, circuit.scope), _Groups(circuit.scope, hopeless)
-        figures, held, taps, steps_closed, readings = _run_steps(study, relays, groups, unfinished)
+        controllers, groups = read_controllers(circuit.dss, circuit.scope), _Groups(circuit.scope, hopeless)
+        figures, held, taps, steps_closed, readings = _run_steps(study, controllers, groups, unfinished)
         figures, readings = np.nan_to_num(figures), _without_gaps(readings)
         features = figures[:, [FIGURES.index(name) for name in ("import_kw", "import_kvar", "load_kw")]]
-        count = min(_SLOPE_SAMPLES, max(_FEWEST_SAMPLES, _SOLVES_FOR_SLOPES // (len(relays) + 1)))
+        count = min(_SLOPE_SAMPLES, max(_FEWEST_SAMPLES, _SOLVES_FOR_SLOPES // (len(controllers) + 1)))
         sampled, sample = clusters(features, count) if scaled == (1, 1) else ([], held[:0])
-        meter = _SlopeMeter(study, relays, groups)
+        meter = _SlopeMeter(study, controllers, groups)
         slopes = _filled(np.array([meter.at(k, taps[k], steps_closed[k]) for k in sampled]))
         timed = np.array(int(study.driver.control_mode >= TIME))
     return Trial(figures, held, taps, steps_closed, readings, sample, slopes, timed)
 
 
-def _run_steps(study: Study, relays: Relays, groups: "_Groups", unfinished: Path) -> list[Array]:
+def _run_steps(study: Study, controllers: Controllers, groups: "_Groups", unfinished: Path) -> list[Array]:
     """The arrays of `_BY_STEP`."""
     steps, checkpoint = len(study.profiles.clock.times), read_arrays(unfinished) or {}
     columns = [checkpoint.pop(name) for name in _BY_STEP] if checkpoint else []
@@ -108,7 +108,9 @@ def _run_steps(study: Study, relays: Relays, groups: "_Groups", unfinished: Path
     try:
         for step, record in study.steps(range(first, steps), "running"):
             figures, held = [getattr(record, name) for name in FIGURES], int(record.status in HELD)
-            reading = _reading(study, relays, groups, study.point, study.point.plausible).astype(np.float32)
+            reading = _reading(study, controllers, groups, study.point, study.point.plausible).astype(
+                np.float32
+            )
             row = figures, held, record.tap, record.steps_closed, reading
             columns = columns or [np.zeros((steps, *cell.shape), cell.dtype) for cell in map(np.asarray, row)]
             for column, cell in zip(columns, row, strict=True):
@@ -123,10 +125,12 @@ def _run_steps(study: Study, relays: Relays, groups: "_Groups", unfinished: Path
     return columns
 
 
-def _reading(study: Study, relays: Relays, groups: "_Groups", point: OperatingPoint, known: bool) -> Floats:
+def _reading(
+    study: Study, controllers: Controllers, groups: "_Groups", point: OperatingPoint, known: bool
+) -> Floats:
     circuit = study.controller.circuit
     excess_pu = groups.excess_pu(circuit.scope, point)
-    reading = np.concatenate([[circuit.scope.objective.kw(point)], excess_pu, relays.sense(circuit.dss)])
+    reading = np.concatenate([[circuit.scope.objective.kw(point)], excess_pu, controllers.sense(circuit.dss)])
     return reading if known else reading * np.nan
 
 
@@ -174,11 +178,11 @@ class _Groups:
 class _SlopeMeter:
     """Moves each control by one position, with all the feeder's controls held."""
 
-    def __init__(self, study: Study, relays: Relays, groups: _Groups) -> None:
-        self._study, self._circuit, self._relays, self._groups = (
+    def __init__(self, study: Study, controllers: Controllers, groups: _Groups) -> None:
+        self._study, self._circuit, self._controllers, self._groups = (
             study,
             study.controller.circuit,
-            relays,
+            controllers,
             groups,
         )
         self._readback = Readback(self._circuit.dss, self._circuit.scope, False, self._circuit.balance)
@@ -187,11 +191,11 @@ class _SlopeMeter:
         announce(f"measuring slopes at step {step:,}")
         self._study.driver.set_conditions(step, forecast=False)
         base, slopes = self._reading(taps, steps_closed), []
-        for regulator in self._relays.regulators:
+        for regulator in self._controllers.regulators:
             move = np.zeros_like(taps)
             move[regulator.index] = sign = -1 if taps[regulator.index] > 0 else 1
             slopes.append((self._reading(taps + move, steps_closed) - base) * sign)
-        for capacitor in self._relays.capacitors:
+        for capacitor in self._controllers.capacitors:
             move = np.zeros_like(steps_closed)
             move[capacitor.index] = sign = -1 if steps_closed[capacitor.index] > 0 else 1
             slopes.append((self._reading(taps, steps_closed + move) - base) * sign)
@@ -203,4 +207,4 @@ class _SlopeMeter:
         set_steps_closed(dss, feeder, steps_closed)
         outcome = solve_without_controls(dss, self._circuit.balance)
         point = self._readback.point(outcome, taps_pu, steps_closed, np.zeros(0))
-        return _reading(self._study, self._relays, self._groups, point, point.converged)
+        return _reading(self._study, self._controllers, self._groups, point, point.converged)
