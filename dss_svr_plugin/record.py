@@ -17,7 +17,7 @@ class Status(StrEnum):
     NO_MODEL = "no_model"  # within the limits, but the OPF cannot represent the feeder
     SOLVER_FAILED = "solver_failed"  # within the limits, but the OPF gave no answer
     NO_MARGIN = "no_margin"  # within the limits, but not with the errors in load and sun that were asked for
-    VIOLATION = "violation"  # outside the voltage or loading limits
+    VIOLATION = "violation"  # outside a limit
     WEAR_LIMITED = "wear_limited"  # outside them because a cap on operations binds
     CONTROLS_HUNTING = "controls_hunting"  # the feeder's own controls did not settle
     NOT_CONVERGED = "not_converged"  # OpenDSS found no power flow
@@ -63,6 +63,7 @@ class StepRecord:
     phase_separation_deg: float
     eigenvalue_ratio: float
     import_kvar: float = math.nan
+    unbalance_pct: float = math.nan
     out_of_range_kw: float = 0.0  # a run fills it in as it logs the step
     # By regulator.
     ratio: NDArray[np.float64]

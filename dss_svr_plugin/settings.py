@@ -87,6 +87,9 @@ class Limits(Section):
     ignore: tuple[str, ...] = ()  # bus globs
     max_loading_pct: float | None = Field(default=None, gt=0)  # of normal ampacity
     ignore_loading: tuple[str, ...] = ()  # line and transformer globs
+    max_unbalance_pct: float | None = Field(default=None, gt=0, le=20)  # negative over positive sequence
+    max_import_kw: float | None = Field(default=None, ge=0)  # at the source, over all phases
+    max_export_kw: float | None = Field(default=None, ge=0)
     zones: tuple[Zone, ...] = ()  # a later one overrides an earlier one
 
     @model_validator(mode="after")

@@ -42,11 +42,11 @@ def test_many_small_units_do_as_well_as_the_few_large_ones_that_they_add_up_to(t
         )
 
     few, many = split(1), split(15)
-    assert "180 dispatched units" in warned(many)
-    assert "pools" not in warned(few)
+    assert not warned(many)
     assert few.steps.curtailed_kw[1] > 100
     assert (many.steps.status == "ok").all()
-    assert list(many.steps.import_kw) == pytest.approx(list(few.steps.import_kw), rel=1e-3)
+    assert (many.steps.import_kw <= few.steps.import_kw + 1e-3 * few.steps.import_kw.abs()).all()
+    assert list(many.steps.import_kw) == pytest.approx(list(few.steps.import_kw), rel=5e-3)
 
 
 def unlike_units():
@@ -109,3 +109,20 @@ def test_far_more_sun_than_opendss_can_solve_is_curtailed_to_a_good_flow(tmp_pat
     assert steps.curtailed_kw[1] > 1000
     # Any dispatch of a dimmer step is open to the brightest.
     assert steps.import_kw[1] <= steps.import_kw.min() + 10
+
+
+@pytest.mark.parametrize("roofs", [24, 120])
+def test_a_roof_on_a_long_drop_curtails_no_neighbour(tmp_path, roofs):
+    parts = []
+    for k in range(roofs):
+        ohm, node = 1100 if k % 11 == 5 else 20, NODES[k % 3]
+        parts.append(f"New Reactor.d{k} phases=1 bus1={node} bus2=h{k}.1 r={ohm} x={ohm / 10}")
+        parts.append(roof(f"p{k}", f"h{k}.1", 5, 5.5))
+    text = street(*parts)
+    results = study(tmp_path, text, {"PVSystem.*": [0.3, 1]}, dg=[{"elements": "*"}])
+    rows = results.dispatch[results.dispatch.step == 1].set_index("element")
+    cut = rows.index[rows.available_kw - rows.p_kw > 0.01]
+    assert (results.steps.status == "ok").all()
+    assert set(cut) == {f"pvsystem.p{k}" for k in range(5, roofs, 11)}
+    v_pu = results.voltages[results.voltages.step == 1].set_index("node").v_pu
+    assert v_pu[[f"h{k}.1" for k in range(5, roofs, 11)]].min() > 1.049  # and each no more than it must be

@@ -7,20 +7,20 @@ from datetime import timedelta
 
 import numpy as np
 
-from ..errors import some, warn
+from ..errors import warn
 from ..grid.arrays import Array, Floats
 from ..grid.state import OperatingPoint, Setpoints
 from ..opendss.stepping.engines import Engines
 from ..opendss.stepping.live_circuit import LiveCircuit
 from ..record import Status, StepRecord
 from ..settings import Rules
+from .cautions import Cautions
 from .checkpoint import Owner, gather, split
 from .logbook import record_of
 from .models import Models
 from .opf_answer import OpfAnswer
 from .policy import Policy
 from .timeline import Timeline
-from .unheld_limits import UnheldLimits
 from .wear import Wear
 
 _NO_MARGIN = (
@@ -62,7 +62,7 @@ class Controller:
         self._wear = Wear(interval / timedelta(hours=1))
         steps_ahead = math.ceil(rules.control.lookahead / interval)
         self._policy = Policy(rules.control.repair, eases, self._wear, timeline, steps_ahead)
-        self._unheld, self._told_of_withheld = UnheldLimits(self.warn), False
+        self._cautions = Cautions(self.warn)
         self._models = Models(engines, rules, self._wear, self.warn, with_opf)
 
     @property
@@ -150,26 +150,16 @@ class Controller:
             self._wear.count(scope, scope.positions(applied) - scope.positions(present))
         self._wear.started = True
         if status is Status.VIOLATION and optimising and self._control.repair:
-            self._unheld.note(step, scope.limits.rows, applied)
+            self._cautions.note_violation(step, scope.limits.rows, applied)
         elif status is Status.NO_MARGIN:
             self.warn(_NO_MARGIN)
         elif status in _UNSOLVED:
             self.warn(_UNSOLVED[status])
-        if optimising and len(scope.self_curtailing) and applied.converged and not self._told_of_withheld:
-            self._warn_of_withheld(step, applied)
         seconds = time.perf_counter() - started
-        return record_of(self._models.names, scope, self._control, applied, answer, status, seconds)
-
-    def _warn_of_withheld(self, step: int, applied: OperatingPoint) -> None:
-        scope, names = self.circuit.scope, self._models.names.dg
-        withheld_kw = scope.withheld_kw(applied)
-        if withheld_kw.any():
-            self._told_of_withheld = True
-            self.warn(
-                f"At step {step}, volt-watt or volt-var control curtails {withheld_kw.sum():,.1f} kW of "
-                f"{some(names[k] for k in scope.self_curtailing[withheld_kw > 0])}. The dispatch table shows "
-                "it, and curtailed_kw does not. To spare such a unit, give its bus a lower v_max in a zone."
-            )
+        record = record_of(self._models.names, scope, self._control, applied, answer, status, seconds)
+        if optimising and applied.converged:
+            self._cautions.note_side_effects(step, scope, applied, record.unbalance_pct)
+        return record
 
     def _with_bound(self, applied: OperatingPoint, answer: OpfAnswer) -> OpfAnswer:
         """A step outside the limits is not worth a solve, as its gap would say nothing."""
@@ -214,7 +204,7 @@ class Controller:
             | self._policy.owners()
             | {
                 "wear": self._wear,
-                "hopeless": self._unheld,  # as stored checkpoints have it
+                "hopeless": self._cautions,  # as stored checkpoints have it
             }
         )
 

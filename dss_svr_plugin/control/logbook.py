@@ -63,6 +63,7 @@ def record_of(
         max_loading_pct=math.nan if busiest is None else float(loading_pct[busiest]),
         max_loading_element=None if busiest is None else scope.limits.rated[busiest],
         voltage_unbalance=topology.unbalance(point.v_pu),
+        unbalance_pct=scope.limits.unbalance_pct(point),
         phase_separation_deg=answer.separation_deg,
         eigenvalue_ratio=answer.eigenvalue_ratio,
         ratio=nothing if answer.ratio is None else answer.ratio,

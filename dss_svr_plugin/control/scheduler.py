@@ -54,6 +54,7 @@ class Decision:
     bound_kw: float | None
     gap_pct: float | None
     capacitors: dict[str, int] = field(default_factory=dict)  # the steps closed, scheduled or not
+    unbalance_pct: float | None = None
 
 
 class _Arguments(Rules):
@@ -78,6 +79,9 @@ class TapScheduler:
         ignore: Sequence[str] = (),
         max_loading_pct: float | None = None,
         ignore_loading: Sequence[str] = (),
+        max_unbalance_pct: float | None = None,
+        max_import_kw: float | None = None,
+        max_export_kw: float | None = None,
         dg: str | Sequence[str | Mapping[str, Any]] = (),
         regulators: Sequence[Mapping[str, Any]] = (),
         capacitors: str | Sequence[str | Mapping[str, Any]] = (),
@@ -85,6 +89,8 @@ class TapScheduler:
         **control: Any,
     ) -> None:
         limits = {"v_min": v_min, "v_max": v_max, "max_loading_pct": max_loading_pct, "zones": zones}
+        limits |= {"max_import_kw": max_import_kw, "max_export_kw": max_export_kw}
+        limits |= {"max_unbalance_pct": max_unbalance_pct}
         given = {
             "limits": limits | {"ignore": ignore, "ignore_loading": ignore_loading},
             "dg": _as_rules(dg),
@@ -218,4 +224,5 @@ def _decision(record: StepRecord) -> Decision:
         bound_kw=None if math.isnan(record.bound_kw) else record.bound_kw,
         gap_pct=None if math.isnan(record.gap_pct) else record.gap_pct,
         capacitors=dict(zip(names.capacitors, record.steps_closed.tolist(), strict=True)),
+        unbalance_pct=None if math.isnan(record.unbalance_pct) else record.unbalance_pct,
     )

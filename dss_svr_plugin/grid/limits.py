@@ -9,12 +9,17 @@ import numpy as np
 
 from ..settings import Limits, Zone, as_globs, matching
 from .arrays import Bools, Floats, Ints
-from .limit_kinds import BaseLimit, Kind, LoadingLimit, VoltageLimit
+from .limit_kinds import BaseLimit, HeadLimit, Kind, LoadingLimit, UnbalanceLimit, VoltageLimit
 from .state import OperatingPoint
 from .topology import Topology
+from .unbalance import ThreePhaseBuses
 
 LIMIT_SLACK_PU = 1e-4  # a node further than this outside its limits is a violation
 NODE_CHARGE_PU = 0.02  # added to each node's excess in `severity_pu`, so that none is given up for a trifle
+# By kind. The customers' voltages and the equipment's ratings are not given up for any other limit.
+SEVERITY_WEIGHTS = np.array(
+    [1.0 if k in (Kind.OVERVOLTAGE, Kind.UNDERVOLTAGE, Kind.LOADING) else 0.005 for k in Kind]
+)
 
 
 def breaks(excess_pu: Floats) -> Bools:
@@ -28,7 +33,7 @@ def severity_pu(excess_pu: Floats, kind: Ints) -> Floats:
     their roots add up, so that however deep a sag is, easing it does not excuse a swell elsewhere.
     """
     squares = np.where(breaks(excess_pu), (excess_pu + NODE_CHARGE_PU) ** 2, 0.0)
-    return np.asarray(np.sqrt(squares @ (kind[:, None] == np.unique(kind))).sum(axis=-1))
+    return np.asarray(np.sqrt(squares @ (kind[:, None] == np.arange(len(Kind)))) @ SEVERITY_WEIGHTS)
 
 
 class LimitRows:
@@ -61,6 +66,14 @@ class LimitRows:
     def of_kind(self, *kinds: Kind) -> Bools:
         return np.array([kind in kinds for kind in Kind])[self.kind]
 
+    def with_their_places(self, rows: Bools) -> Bools:
+        """These rows, and every other of the same kind at the same place."""
+        return np.isin(self._place_number, self._place_number[rows])
+
+    @cached_property
+    def _place_number(self) -> Ints:
+        return np.asarray(np.unique(self.places, return_inverse=True)[1] * len(Kind) + self.kind)
+
     def worst_excess_pu(self, point: OperatingPoint) -> Floats:
         """By row: the worst of the flow itself and of its margin's extremes."""
         excess_pu = self.excess_pu(point)
@@ -85,6 +98,18 @@ class FeederLimits:
     rated: tuple[str, ...]  # the lines and transformers whose loading is logged
     loading_watched: Bools  # by rated element
     max_loading_pct: float | None
+    max_unbalance_pct: float | None
+    max_import_kw: float | None
+    max_export_kw: float | None
+
+    @cached_property
+    def three_phase(self) -> ThreePhaseBuses:
+        return ThreePhaseBuses.of(self.topology, self.watched)
+
+    def unbalance_pct(self, point: OperatingPoint) -> float:
+        """At the worst three-phase bus that is held to the limits; NaN where there is none."""
+        buses = self.three_phase
+        return float(buses.pct(point.volts).max()) if len(buses.names) else np.nan
 
     @cached_property
     def rows(self) -> LimitRows:
@@ -98,6 +123,11 @@ class FeederLimits:
             each.append(
                 LoadingLimit.of(self.rated, np.flatnonzero(self.loading_watched), self.max_loading_pct)
             )
+        if self.max_unbalance_pct:
+            each.append(UnbalanceLimit.of(self.three_phase, self.max_unbalance_pct))
+        for kind, most_kw in ((Kind.IMPORT, self.max_import_kw), (Kind.EXPORT, self.max_export_kw)):
+            if most_kw is not None:
+                each.append(HeadLimit.of(kind, self.topology, most_kw))
         return LimitRows(each)
 
     def broken(self, point: OperatingPoint, *kinds: Kind) -> int:

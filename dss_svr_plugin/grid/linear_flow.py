@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 from .arrays import Array, Complexes, Floats, Ints
 from .feeder import Element
 from .regulator import nonzero_taps
+from .state import OperatingPoint
 from .topology import Topology, trace_of_load
 
 _TRACE_KVA = 1e-6  # of shunt, which holds a section with no ground
@@ -136,7 +137,7 @@ class Linearised(Factorised):
         by_taps[np.searchsorted(flow.beside, flow.tapped)] += d_scale * unscaled
         by_powers = flow.legs_to_nodes @ (drawn_kva.conj() / self.across.conj()[:, None])
         d_volts = self.injecting(-np.hstack([flow.beside_to_nodes @ by_taps, by_powers]))
-        return FlowChange(self, d_volts, d_tapped, by_taps)
+        return FlowChange(self, d_volts, d_tapped, by_taps, drawn_kva.real)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +148,7 @@ class FlowChange:
     volts: Complexes  # by node
     tapped: Complexes  # what the taps themselves add to the scaled voltages of their windings
     beside: Complexes  # and to the currents of their transformers
+    by_leg_kw: Floats  # what the other controls themselves add to the power that each leg draws
 
     @cached_property
     def v_pu(self) -> Floats:
@@ -160,18 +162,20 @@ class FlowChange:
         found[own, : self.beside.shape[1]] += self.beside[beside]
         return found
 
-    def drawn_kw(self, volts: Complexes, nominal_kw: Floats, winding_taps: Floats) -> Floats:
-        """At a nearby flow: of the losses, and of what legs of `nominal_kw` draw as their voltage moves.
+    def drawn_kw(self, point: OperatingPoint, counted: Floats) -> Floats:
+        """At a nearby flow: of the losses, and of what the legs that are `counted` draw.
 
         With all the legs those add up to the import, which so needs no source current.
         """
-        flow = self.about.flow
-        by_terminal = flow.to_lossy @ (flow.scale(winding_taps) * volts[flow.nodes]).conj()
-        across, _, slope = flow.topology.feeder.legs.response(volts)
+        flow, legs, taps = self.about.flow, self.about.flow.topology.feeder.legs, self.tapped.shape[1]
+        by_terminal = flow.to_lossy @ (flow.scale(point.winding_taps) * point.volts[flow.nodes]).conj()
+        across, _, slope = legs.response(point.volts)
+        nominal_kw = counted * point.nominal_kva.real[legs.device]
         by_leg = nominal_kw * slope[0] * across.conj() / np.maximum(np.abs(across), 1e-12)
         by_node = flow.to_nodes @ (by_terminal * self.about.scale) + flow.legs_to_nodes @ by_leg
         found: Floats = (by_node @ self.volts).real
-        found[: self.tapped.shape[1]] += (by_terminal[flow.tapped] @ self.tapped).real
+        found[:taps] += (by_terminal[flow.tapped] @ self.tapped).real
+        found[taps:] += counted @ self.by_leg_kw
         return found
 
     @cached_property

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..errors import InputError, some
 from .arrays import GROUND
-from .dg_pools import pool_numbers
 from .feeder import LAST_PHASE
 from .scope import ControlScope
 from .topology import OFF_BASE_PU, PHASE_PU, Topology
@@ -101,11 +100,6 @@ def _controls(scope: ControlScope) -> Iterator[str]:
     taken = [d.name for k, d in enumerate(devices) if k in handed_over and (d.controlled_by or d.model != 1)]
     if taken:
         yield f"Dispatched at constant power, in place of its own control or model: {some(taken)}."
-    if (pools := len(np.unique(pool_numbers(scope)))) < len(handed_over):
-        yield (
-            f"Repair moves the {len(handed_over):,} dispatched units in {pools} pools of neighbours, so it "
-            "may curtail more than it must. The bound treats each by itself, so gap_pct includes that."
-        )
     kept = [d.name for k, d in enumerate(devices) if k not in handed_over and d.controlled_by]
     kept = [name for name in kept if name not in held]
     if kept:

@@ -130,7 +130,8 @@ def _limits(topology: Topology, limits: Limits, select: _Select, strict: bool) -
     key = "limits.ignore_loading"
     exempt = {name for glob in limits.ignore_loading for name in select(glob, rated, key, "rated element")}
     loading_watched = np.array([name not in exempt for name in rated], dtype=bool)
-    return FeederLimits(topology, v_min_pu, v_max_pu, watched, rated, loading_watched, limits.max_loading_pct)
+    ceilings = limits.max_loading_pct, limits.max_unbalance_pct, limits.max_import_kw, limits.max_export_kw
+    return FeederLimits(topology, v_min_pu, v_max_pu, watched, rated, loading_watched, *ceilings)
 
 
 def _select(strict: bool, glob: str, names: Sequence[str], key: str, what: str) -> list[str]:

@@ -1,12 +1,13 @@
 """How the limits and the objective answer each control that the scheduler has."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, Floats
-from .dg_pools import pool_numbers, pooled
+from .arrays import Array, Floats, Ints
+from .dg_pools import Pooling
 from .limit_kinds import VoltageLimit
 from .limits import LimitRows
 from .linear_flow import FlowChange, LinearFlow, Linearised
@@ -16,7 +17,10 @@ from .state import OperatingPoint
 _LOAD_DRIFT = 15  # the share by which the loads may change, per pu of voltage drift
 _LARGE = 50_000  # nodes times discrete controls, past which a factorisation costs more than it saves
 _LARGE_DRIFT_PU = 0.03
+_NEAR_PU = 2e-3  # a limit this near may soon bind
+_MOST_EXAMINED = 64  # limits at a time
 _FLOW = ("volts", "nominal_kva", "winding_taps")
+_POOLS = ("pool", "shares", "ratings_kva")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +36,9 @@ class Slopes:
 @dataclass(frozen=True, eq=False)
 class _Response:
     change: FlowChange
+    pool: Ints  # by unit
     shares: Floats  # each unit's, of its pool
     ratings_kva: Floats  # of the units or pools
-    direct_kw: Floats  # by control: what a unit's own output takes off the objective
 
 
 class Sensitivity:
@@ -50,66 +54,94 @@ class Sensitivity:
 
         legs, units, banks = feeder.legs, scope.dispatchable.device, scope.capacitors.device
         leg_counts = np.bincount(legs.device, minlength=len(feeder.devices))
-        self._unit_legs = sparse.csr_array((legs.device[:, None] == units) / leg_counts[units])
+        of_device = sparse.diags_array(1 / np.maximum(leg_counts, 1), format="csr")[legs.device]
+        self._unit_legs = sparse.csr_array(of_device[:, units])
         step_kvar = np.array([np.mean(feeder.devices[k].steps_kvar) for k in banks])
         # By leg and bank: what one more step gives at 1 pu.
         self._step_kvar = (
             (legs.device[:, None] == banks) * step_kvar / leg_counts[banks] / legs.rated_pu[:, None] ** 2
         )
-        self._pool = pool_numbers(scope)
-        self.pooled = bool(self._pool.max(initial=-1) + 1 < len(units))
+        self.pooling = Pooling(scope)
+        self._examined = np.zeros(len(self.rows), dtype=bool)  # for units with a local effect on them
         self._counted_legs = scope.objective.counted(feeder.devices)[legs.device]
         self._load_legs = leg_counts * np.isin(np.arange(len(leg_counts)), feeder.loads)
         self._response: _Response | None = None
         self._excess_slopes: Floats | None = None
 
-    def units(self, point: OperatingPoint) -> Dispatchable:
-        units = self._scope.dispatchable
-        return pooled(units, self._pool, point) if self.pooled else units
-
     def slopes(self, point: OperatingPoint) -> Slopes:
-        response, units = self._response, self.units(point)
-        if response is None or not self._near(response, point, units):
+        response, units = self._response, self.pooling.units(point)
+        if response is None or not self._near(response.change.about, point):
             about = Linearised(self._flow, point.volts, point.nominal_kva, point.winding_taps)
-            response = self._respond(about, units.shares(), units.rating_kva)
+            response = self._respond(about, self.pooling.numbers, units.shares(), units.rating_kva)
+        elif self.pooling.any and not self._same_pools(response, units):
+            about = response.change.about
+            response = self._respond(about, self.pooling.numbers, units.shares(), units.rating_kva)
         change, rows = response.change, self._excess_slopes
-        counted_kw = self._counted_legs * point.nominal_kva.real[self._feeder.legs.device]
-        objective = change.drawn_kw(point.volts, counted_kw, point.winding_taps) - response.direct_kw
         if rows is None:
             rows = np.vstack([limit.slopes(point, change) * limit.pu_per_unit for limit in self._limits])
             # A voltage's phasor hardly turns from one flow to the next, as a current's does.
             self._excess_slopes = rows if all(isinstance(k, VoltageLimit) for k in self._limits) else None
-        return Slopes(units, rows, objective, change.curvature_kw)
+        return Slopes(units, rows, change.drawn_kw(point, self._counted_legs), change.curvature_kw)
+
+    def split_pools(self, point: OperatingPoint, excess_pu: Floats) -> bool:
+        """Take from their pools the units with a local effect on a limit that is near. Say if any were."""
+        if self.pooling.rejoin(point):
+            self._examined = np.zeros_like(self._examined)
+        units = self._scope.dispatchable
+        if self._response is None or not units.available_kw(point).any():
+            return False
+        near = np.flatnonzero((excess_pu > -_NEAR_PU) & ~self._examined)
+        if not len(near := near[np.argsort(-excess_pu[near], kind="stable")[:_MOST_EXAMINED]]):
+            return False
+        self._examined = self._examined | np.isin(np.arange(len(excess_pu)), near)
+        return self.pooling.single_out(self._effects(self._response.change.about, near))
+
+    def _effects(self, about: Linearised, rows: Ints) -> Floats:
+        """By row and unit. The network is reciprocal, so one solve gives a row's answer to every unit."""
+        by_leg = self._flow.legs_to_nodes.T @ about.injecting(self._sensors[rows].T.toarray())
+        return np.asarray(np.abs(self._unit_legs.T @ (by_leg / about.across.conj()[:, None])).T)
+
+    @cached_property
+    def _sensors(self) -> sparse.csr_array:
+        return sparse.vstack([limit.sensors(self._flow) for limit in self._limits], format="csr")
 
     def checkpoint(self) -> dict[str, Array]:
         if (response := self._response) is None:
             return {}
         saved = {name: getattr(response.change.about, name) for name in _FLOW}
-        return saved | {"shares": response.shares, "ratings_kva": response.ratings_kva}
+        saved |= {name: getattr(response, name) for name in _POOLS}
+        return saved | {"numbers": self.pooling.numbers, "examined": self._examined}
 
     def restore(self, saved: dict[str, Array]) -> None:
-        if len(saved["volts"]) == len(self._feeder.nodes) + 1 and "ratings_kva" in saved:
+        """Earlier releases pooled otherwise, so only their response to single units is of use."""
+        if "examined" in saved and len(saved["examined"]) == len(self._examined):
+            self.pooling.numbers, self._examined = saved["numbers"], saved["examined"]
+        elif self.pooling.any or "ratings_kva" not in saved:
+            return
+        if len(saved["volts"]) == len(self._feeder.nodes) + 1:
             about = Linearised(self._flow, *(saved[name] for name in _FLOW))
-            self._respond(about, saved["shares"], saved["ratings_kva"])
+            self._respond(
+                about, saved.get("pool", self.pooling.numbers), saved["shares"], saved["ratings_kva"]
+            )
 
-    def _near(self, response: _Response, point: OperatingPoint, units: Dispatchable) -> bool:
-        about = response.change.about
+    def _near(self, about: Linearised, point: OperatingPoint) -> bool:
         change_kva = np.abs(point.nominal_kva - about.nominal_kva) @ self._load_legs
         return bool(
             np.abs(point.volts - about.volts).max() < self._drift_pu
             and change_kva <= _LOAD_DRIFT * self._drift_pu * (np.abs(point.nominal_kva) @ self._load_legs)
-            and (not self.pooled or self._same_pools(response, units))
         )
 
     def _same_pools(self, response: _Response, pools: Dispatchable) -> bool:
-        alike = np.allclose(pools.rating_kva, response.ratings_kva, rtol=self._drift_pu)
-        return bool(alike and np.abs(pools.shares() - response.shares).max() < self._drift_pu)
+        return bool(
+            np.array_equal(response.pool, self.pooling.numbers)
+            and np.abs(pools.rating_kva / response.ratings_kva - 1).max() < self._drift_pu
+            and np.abs(pools.shares() - response.shares).max() < self._drift_pu
+        )
 
-    def _respond(self, about: Linearised, shares: Floats, ratings_kva: Floats) -> _Response:
-        unit_kw = self._unit_legs @ (shares[:, None] * (self._pool[:, None] == np.unique(self._pool)))
+    def _respond(self, about: Linearised, pool: Ints, shares: Floats, ratings_kva: Floats) -> _Response:
+        unit_kw = self._unit_legs @ (shares[:, None] * (pool[:, None] == np.arange(len(ratings_kva))))
         unit_kw = unit_kw * ratings_kva
         step_kvar = self._step_kvar * np.abs(about.across[:, None]) ** 2
         change = about.change(self._scope.membership, -np.hstack([1j * step_kvar, unit_kw, 1j * unit_kw]))
-        direct_kw = np.r_[np.zeros(len(self._scope.discrete)), self._counted_legs @ unit_kw, 0 * ratings_kva]
-        self._response, self._excess_slopes = _Response(change, shares, ratings_kva, direct_kw), None
+        self._response, self._excess_slopes = _Response(change, pool, shares, ratings_kva), None
         return self._response

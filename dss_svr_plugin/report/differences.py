@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from ..errors import InputError, some
+from ..grid.unbalance import USUAL_LIMIT_PCT
 from .comparison import RunComparison, default_baseline
 from .headlines import ABSENT, Rows, grouped, number
 from .prices import Prices
@@ -83,6 +84,8 @@ class Differences:
                 if switches
                 else ABSENT,
                 "Change in peak import (kW)": signed(change("import_kw", "max"), 1) if over_time else ABSENT,
+                "Change in peak reactive import (kvar)": signed(change("import_kvar", "max"), 1),
+                "Change in worst unbalance (%)": signed(change("unbalance_pct", "max"), 2),
                 "Change in worst loading (% of rating)": signed(change("max_loading_pct", "max"), 1),
                 **{
                     voltage_label(f"Change in {side} voltage"): voltage(by, "+")
@@ -143,6 +146,12 @@ class Differences:
                 found.append(
                     f"{label}: {outside:,.1f} {self.unit} of the saving comes from loads or DG outside their"
                     " vminpu..vmaxpu, of which OpenDSS makes impedances. Widen those ranges in both runs."
+                )
+            worst_pct = comparison.ours["unbalance_pct"].max()
+            if worst_pct > USUAL_LIMIT_PCT + 0.01 and comparison.change("unbalance_pct", "max") > 0.01:
+                found.append(
+                    f"{label}: raises the voltage unbalance to {worst_pct:.2f}%, which overheats motors. Set"
+                    " limits.max_unbalance_pct."
                 )
             if comparison.change("violating") > 0:
                 found.append(f"{label}: has more steps outside the voltage limits than {self.baseline}.")

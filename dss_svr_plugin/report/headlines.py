@@ -63,6 +63,7 @@ def _headlines(results: Results, prices: Prices) -> dict[str, dict[str, str]]:
     money = zip(("Cost of energy", "Cost of operations", "Total cost"), costs, strict=True)
     peak = {
         "Peak import (kW)": figure("peak_import_kw", ",.1f"),
+        "Peak reactive import (kvar)": figure("peak_import_kvar", ",.1f"),
         "Time of peak import": at_highest("import_kw", "time"),
         "Peak export (kW)": number(-lowest if (lowest := steps["import_kw"].min()) < 0 else None, ",.1f"),
     }
@@ -80,6 +81,7 @@ def _headlines(results: Results, prices: Prices) -> dict[str, dict[str, str]]:
         "Voltage and wear": {
             "Steps outside voltage limits": figure("violating_steps", ",.0f"),
             **{voltage_label(side): ABSENT if v is None else voltage(v) for side, v in extremes.items()},
+            "Worst unbalance (%)": figure("max_unbalance_pct", ".2f"),
             "Tap operations": figure("tap_operations", ",.0f", shown=not snapshot),
             "Capacitor operations": figure(
                 "capacitor_operations", ",.0f", shown=not snapshot and len(results.capacitors)

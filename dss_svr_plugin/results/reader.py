@@ -89,6 +89,8 @@ class Results:
             "tap_operations": int((moves["to_tap"] - moves["from_tap"]).abs().sum()),
             "capacitor_operations": int(operations_of(states).to_numpy().sum()),
             "peak_import_kw": _number(steps["import_kw"].max()),
+            "peak_import_kvar": _number(steps["import_kvar"].max()),
+            "max_unbalance_pct": _number(steps["unbalance_pct"].max()),
             "max_loading_pct": _number(steps["max_loading_pct"].max()),
             "violating_steps": int((steps["violations"] > 0).sum()),
             "v_min_pu": _number(steps["v_min_pu"].min()),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...grid.arrays import Bools, Ints
-from ...grid.limits import LIMIT_SLACK_PU, NODE_CHARGE_PU, breaks, severity_pu
+from ...grid.limits import LIMIT_SLACK_PU, NODE_CHARGE_PU, SEVERITY_WEIGHTS, breaks, severity_pu
 from .controls import Controls, PositionRange
 from .integer import add_dispatch
 from .linear_model import MILLI, LinearModel
@@ -59,8 +59,9 @@ def least_severe(model: LinearModel, allowed: PositionRange) -> tuple[Controls, 
         ranks = ranks[: np.count_nonzero(at_start[rows[ranks]] > -_FAR_PU) + 1]
         chosen, sizes = rows[ranks], np.diff(ranks, append=len(rows))
         gained_pu = np.append(-np.diff(at_start[chosen]), _WHOLE_RANGE_PU + max(at_start[chosen[-1]], 0))
-        given = milp.variables(sizes, 0, 1, whole=True)
-        outside = milp.variables(sizes / (MILLI * NODE_CHARGE_PU), 0, np.inf)
+        nodes = sizes * SEVERITY_WEIGHTS[model.merit.rows.kind[rows[0]]]
+        given = milp.variables(nodes, 0, 1, whole=True)
+        outside = milp.variables(nodes / (MILLI * NODE_CHARGE_PU), 0, np.inf)
         terms = [(MILLI * by[chosen], x) for by, x in zip(model.slopes, (positions, dg), strict=True)]
         gained = MILLI * np.triu(np.tile(gained_pu, (len(ranks), 1)))
         milp.at_most([*terms, (-gained, given)], MILLI * room[chosen])

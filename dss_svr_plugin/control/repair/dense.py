@@ -15,9 +15,9 @@ from ...grid.arrays import Array, Floats
 from .controls import Controls, PositionRange
 from .linear_model import FIXED_RANGE, MILLI, MOST_ROUNDS, ROUNDING, LinearModel
 
-_MOST_CONTROLS = 120
+_MOST_CONTROLS = 400
 FEW_POSITIONS = 16  # with more, the independent parts of a feeder multiply the search
-_FEW_DISPATCHED = 32  # kW and kvar controls; with more, each node is too dear
+_FEW_DISPATCHED = 100  # kW and kvar controls; with more, each node is too dear
 _MOST_NODES = 250  # past this, HiGHS is quicker
 _CONVEXITY = 1e-4  # DAQP needs a definite Hessian; a move of 16 positions then costs 1e-5 of the power base
 _WHOLE = 1e-4  # a position this near to a whole one is that one

@@ -145,9 +145,11 @@ def _capability(units: Dispatchable) -> tuple[Floats, Floats, Ints, Floats]:
     )
 
 
-_cached = lru_cache(maxsize=1)(LinearModel)
+@lru_cache(maxsize=1)
+def _cached(merit: Merit, point: OperatingPoint, dg_radius: float, pools: Dispatchable) -> LinearModel:
+    return LinearModel(merit, point, dg_radius)
 
 
 def model_at(merit: Merit, point: OperatingPoint, dg_radius: float = WHOLE_DG) -> LinearModel:
     """The last model is used again, as several parts of a step ask for the same one."""
-    return _cached(merit, point, dg_radius)
+    return _cached(merit, point, dg_radius, merit.sensitivity.pooling.units(point))

@@ -25,6 +25,8 @@ _CLOSING = 0.7  # a miss that is this much smaller than the last one does not co
 _MODEL_ERROR_PU = 2e-4  # the model's error after a move of one position
 _MODEL_ERROR_SHARE = 1.5e-3  # and its error in the objective, as a share of the power base
 _LEAST_EASING = 0.05  # of an overload: a move that promises to take off less is not tried
+_MOST_SPLITS = 8  # of the pools of DG, in one search
+_NOTABLE_CUT, _WORTH_A_SPLIT = 2e-3, 1e-4  # of the power base: curtailment, and what a split must save of it
 _FEW_GANGS = 3
 _MOST_NEIGHBOURS = {True: 40, False: 8}  # trials, where the search is thorough and where it is not
 _OFF_SETPOINT_SHARE = (
@@ -79,18 +81,44 @@ class Repair:
 
     def improve(self, start: OperatingPoint) -> OperatingPoint:
         """The best point found from `start`, which must be plausible."""
-        best, may_gain = self._descend(self._evened(start))
+        if not self.merit.sensitivity.pooling.any:
+            return self._improved(start)
+        best = min(self._improved(self._evened(start)), start, key=self.merit_kw)
+        return self._with_finer_pools(best)
+
+    def _with_finer_pools(self, best: OperatingPoint) -> OperatingPoint:
+        """Split the pools of DG for as long as that pays. A halving that does not is undone."""
+        merit, pooling, units = self.merit, self.merit.sensitivity.pooling, self.merit.scope.dispatchable
+        for _ in range(_MOST_SPLITS):
+            if not best.plausible:
+                break
+            local, coarse = (
+                merit.sensitivity.split_pools(best, merit.held(merit.excess(best))),
+                pooling.numbers,
+            )
+            cut_kw = (units.available_kw(best) - units.output_kva(best).real).sum()
+            if not (local or (cut_kw > _NOTABLE_CUT * merit.base_kw and pooling.halve_curtailed(best))):
+                break
+            finer = self._improved(self._evened(best))
+            if not local and self.merit_kw(finer) > self.merit_kw(best) - _WORTH_A_SPLIT * merit.base_kw:
+                pooling.numbers = coarse
+                break
+            best = min(finer, best, key=self.merit_kw)
+        return best
+
+    def _improved(self, start: OperatingPoint) -> OperatingPoint:
+        best, may_gain = self._descend(start)
         tried: set[bytes] = set()
         while may_gain and (better := self._better_neighbour(best, tried)):
             best = self._descend(better)[0]
-        return min(best, start, key=self.merit_kw) if self.merit.sensitivity.pooled else best
+        return best
 
     def _evened(self, point: OperatingPoint) -> OperatingPoint:
         """Share out each pool's output as the linear model assumes."""
-        if not self.merit.sensitivity.pooled:
-            return point
-        pools = self.merit.sensitivity.units(point)
+        pools, units = self.merit.sensitivity.pooling.units(point), self.merit.scope.dispatchable
         dispatch_kva = pools.by_unit(pools.nearest_allowed(pools.output_kva(point), point))
+        if (np.abs(dispatch_kva - units.output_kva(point)) <= _OFF_SETPOINT_SHARE * units.rating_kva).all():
+            return point
         even = self.attempt(self.merit.scope.redispatched(point, dispatch_kva), point)
         return even if even.plausible else point
 

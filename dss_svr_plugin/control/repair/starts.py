@@ -70,6 +70,7 @@ class Starts:
         announce("choosing which limits can be held")
         model = LinearModel(replace(self.repair.merit, with_margin=False), point)
         x, conceded = least_severe(model, allowed)
+        conceded = model.merit.rows.with_their_places(conceded)
         return self.repair.with_merit(conceded=conceded if conceded.any() else None), model.setpoints(x)
 
     def best(self, start: OperatingPoint, proposed: Setpoints | None, expected: bool) -> OperatingPoint:

@@ -14,6 +14,7 @@ from ..conic.affine import Affine, total
 from ..conic.certificates import Certificate
 from ..conic.solvers import ConicProblem
 from .devices import Devices
+from .feeder_limits import constrain_head, constrain_unbalance
 from .flows import (
     constrain_blocks_semidefinite,
     constrain_currents,
@@ -53,6 +54,8 @@ class Mbopf:
         constrain_currents(lifted, blocks)
         self._recoveries = [self._constrain_bank(gain) for gain in network.gains]
         constrain_power_balance(lifted, blocks)
+        constrain_unbalance(lifted)
+        constrain_head(lifted, import_kw(lifted, blocks))
         self.cost, self._solver = self.objective_kw(network.scope.objective) * (1 / self.scale_kw), solver
 
     @cached_property
