@@ -102,3 +102,19 @@ def test_a_step_that_did_not_converge_is_left_out(tmp_path):
     assert "not_converged" in warned(results)
     assert np.isnan(RunSeries(results, None).steps.import_kw[1])
     assert 1 not in RunSeries(results, None).voltages.steps.dropna().index
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        "New AutoTrans.t phases=1 windings=2 buses=[end.1 z.1.2] conns=[s w] kvs=[12.47 11] kvas=[3000 3000]\n"
+        "New Line.j phases=1 bus1=end.2 bus2=z.2 switch=y\nNew Load.z phases=1 bus1=z.1.2 kv=11 kw=300",
+        f"New VCCS.v phases=3 bus1=end prated=300000 vrated={1e3 * KV}",
+        "New Isource.i bus1=end bus2=mid amps=20",
+        "New GICLine.g bus1=mid bus2=end r=30 volts=100",
+        "New Load.n bus1=end.1.4 phases=1 kv=7.2 kw=500 rneut=20",
+        f"New Reactor.r bus1=end kv={KV} kvar=500 rp=1000",
+    ],
+)
+def test_an_unusual_element_raises_no_false_alarm(part):
+    assert solve(users_engine(simple(part))).converged

@@ -13,11 +13,11 @@ from scipy import sparse
 
 from ...grid.arrays import Complexes
 from .bulk import Batch, node_volts
-from .engine import Engine
+from .engine import Engine, names_of
 
 _CARRYING_POWER = (
     *("Vsource", "Isource", "Load", "Generator", "PVSystem", "Storage", "IndMach012", "VCCS", "UPFC"),
-    *("Line", "Transformer", "AutoTrans", "Capacitor", "Reactor", "Fault"),
+    *("Line", "Transformer", "Capacitor", "Reactor", "Fault"),
     *("VSConverter", "GICLine", "GICsource", "GICTransformer"),
 )
 # Of the power that flows. OpenDSS's default tolerance leaves up to a tenth of this.
@@ -30,7 +30,7 @@ class PowerBalance:
     """Of the elements that the circuit has now. It must not be used once that circuit has been cleared."""
 
     def __init__(self, dss: Engine) -> None:
-        self._dss = dss
+        self._dss, self._autotransformers = dss, names_of(dss, "AutoTrans")
         self.elements = Batch.of_classes(dss, _CARRYING_POWER)
         self._checked_kva: Complexes | None = None
 
@@ -38,6 +38,8 @@ class PowerBalance:
         """Whether all is finite, and the sources give what the loads and the losses take, less generation."""
         drawn_kva = self._checked_kva = self.elements.drawn_kva()
         mismatch_kva = complex(np.add.reduce(drawn_kva))
+        for name in self._autotransformers:
+            mismatch_kva += _autotransformer_kva(self._dss, name)
         if abs(mismatch_kva.real) + abs(mismatch_kva.imag) <= _ROUNDING_KVA:
             return True
         if not cmath.isfinite(mismatch_kva):
@@ -58,3 +60,11 @@ class PowerBalance:
         """What each element draws in a flow that has converged. The check's reading is used, once."""
         drawn_kva, self._checked_kva = self._checked_kva, None
         return self.elements.drawn_kva() if drawn_kva is None else drawn_kva
+
+
+def _autotransformer_kva(dss: Engine, name: str) -> complex:
+    """OpenDSS's own figure for its losses is wrong unless each winding's far end is at ground."""
+    dss.Circuit.SetActiveElement(name)
+    volts = np.array(dss.CktElement.Voltages()).view(complex)
+    siemens = np.array(dss.CktElement.YPrim()).view(complex).reshape(len(volts), -1).T
+    return complex(np.vdot(siemens @ volts, volts)) / 1e3
