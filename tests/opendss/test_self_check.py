@@ -107,7 +107,7 @@ def test_a_step_that_did_not_converge_is_left_out(tmp_path):
 @pytest.mark.parametrize(
     "part",
     [
-        "New AutoTrans.t phases=1 windings=2 buses=[end.1 z.1.2] conns=[s w] kvs=[12.47 11] kvas=[3000 3000]\n"
+        "New AutoTrans.t phases=1 windings=2 buses=[end.1 z.1.2] conns=[s w] kvs=[12.47 11] kvas=[900 900]\n"
         "New Line.j phases=1 bus1=end.2 bus2=z.2 switch=y\nNew Load.z phases=1 bus1=z.1.2 kv=11 kw=300",
         f"New VCCS.v phases=3 bus1=end prated=300000 vrated={1e3 * KV}",
         "New Isource.i bus1=end bus2=mid amps=20",
