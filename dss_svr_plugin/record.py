@@ -36,6 +36,7 @@ class Names:
     dg: tuple[str, ...]
     capacitors: tuple[str, ...]
     measurements: tuple[str, ...] = ()
+    storage: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -65,6 +66,7 @@ class StepRecord:
     import_kvar: float = math.nan
     unbalance_pct: float = math.nan
     out_of_range_kw: float = 0.0  # a run fills it in as it logs the step
+    price_per_kwh: float = math.nan
     # By regulator.
     ratio: NDArray[np.float64]
     proposed_tap: NDArray[np.float64]
@@ -78,6 +80,10 @@ class StepRecord:
     q_kvar: NDArray[np.float64]
     # By capacitor.
     steps_closed: NDArray[np.int64]
+    # By Storage element. Power is positive into the feeder, and the energy is that at the interval's end.
+    storage_p_kw: NDArray[np.float64] = field(default_factory=lambda: _NO_VALUES)
+    storage_q_kvar: NDArray[np.float64] = field(default_factory=lambda: _NO_VALUES)
+    stored_kwh: NDArray[np.float64] = field(default_factory=lambda: _NO_VALUES)
     # By measurement, in its own unit.
     measured: NDArray[np.float64] = field(default_factory=lambda: _NO_VALUES)
     simulated: NDArray[np.float64] = field(default_factory=lambda: _NO_VALUES)

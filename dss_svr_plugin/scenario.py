@@ -4,7 +4,8 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, time, timedelta
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -16,10 +17,11 @@ from dss_svr_plugin.settings import Duration, Rules, Section
 from dss_svr_plugin.textfile import decode, read_bytes
 from dss_svr_plugin.validation import defaulted, readable, suggestion, tidied, validated
 
-__all__ = ["Feeder", "Measurement", "Overrides", "Profile", "Scenario", "Time", "validated"]
+__all__ = ["Feeder", "Measurement", "Overrides", "Profile", "Scenario", "Tariff", "Time", "validated"]
 
 FORMAT_VERSION = 1
 MAX_SCENARIO_BYTES = 4 * 2**20
+MAX_JOINED_FILES = 4000  # a file a day for ten years
 
 Overrides = Iterable[str] | Mapping[str, Any]
 FileUnit = Literal[
@@ -97,6 +99,17 @@ def _parse_place(value: object) -> str:
     return str(value).strip()
 
 
+def _parse_time_of_day(value: object) -> str:
+    """As "06:00". TOML reads a bare 06:00:00 as a time."""
+    text = value.isoformat() if isinstance(value, time) else str(value).strip()
+    found = re.fullmatch(r"(\d\d?):([0-5]\d)(?::00)?", text, re.ASCII)
+    if not found or (int(found[1]), int(found[2])) > (24, 0):
+        raise ValueError(f'"{text}" is not a time of day; write it from "00:00" to "24:00"')
+    return f"{found[1]:0>2}:{found[2]}"
+
+
+TimeOfDay = Annotated[str, BeforeValidator(_parse_time_of_day)]
+Price = Annotated[float, Field(ge=-1e9, le=1e9)]
 Moment = Annotated[datetime, BeforeValidator(_parse_moment)]
 Zone = Annotated[str, AfterValidator(_known_zone)]
 Step = Annotated[Duration, AfterValidator(_step_length)]
@@ -134,15 +147,12 @@ class Time(Section):
         return self
 
 
-class Recording(Section):
-    """A series in a user's file: the keys that profiles and measurements share."""
+class _FileKeys(Section):
+    """Where a series stands in its file, and how its times are read."""
 
-    file: File
     column: str | int | None = None  # a name, a glob, or a position from 1
     where: Annotated[dict[str, Any] | None, BeforeValidator(_parse_conditions)] = None  # the rows to keep
-    unit: str
     scale: float = 1.0
-    resample: Literal["mean", "sample", "interpolate"] = "mean"
     label: Literal["start", "end"] = "start"
     max_gap: Duration | None = None  # the longest gap that is filled; an hour or one row if absent
     # The rest settle what a file does not say about itself.
@@ -151,12 +161,24 @@ class Recording(Section):
     time_column: str | int | None = None
     time_format: Annotated[str, AfterValidator(_time_format)] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    file_unit: FileUnit | None = None  # what the values are in, whatever their heading says
-    cumulative: bool | None = None  # whether they are a register's readings, whose differences count
     decimal: Literal[".", ","] | None = None
     timezone: Zone | None = None  # of the stamps, where it is not the study's
     start: Moment | None = None  # of the first row, in a file without dates
     step: Step | None = None  # the interval that one row covers
+
+
+class Recording(_FileKeys):
+    """A series in a user's file: a profile, a measurement, or a tariff's prices."""
+
+    file: File
+    unit: str
+    resample: Literal["mean", "sample", "interpolate"] = "mean"
+    file_unit: FileUnit | None = None  # what the values are in, whatever their heading says
+    cumulative: bool | None = None  # whether they are a register's readings, whose differences count
+
+    @property
+    def is_price(self) -> bool:
+        return self.unit == "price"
 
     @property
     def is_position(self) -> bool:
@@ -208,12 +230,56 @@ class Measurement(Recording):
         return self
 
 
+class TariffPeriod(Section):
+    """Local times at which a price holds. Each moment counts under its own day and month."""
+
+    start: TimeOfDay = "00:00"
+    end: TimeOfDay = "24:00"  # exclusive; one that is not after the start lies on the next day
+    price: Price
+    days: Literal["all", "weekdays", "weekends"] = "all"
+    months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.months:
+            raise ValueError("months is empty; list them, as [6, 7, 8], or remove it for all")
+        return self
+
+
+class Tariff(_FileKeys):
+    """The price of imported energy, which export earns too. Periods override the file or the flat price."""
+
+    file: File | None = None
+    price: Price | None = None
+    per: Literal["kwh", "mwh"] | None = None  # if absent, what the file says, or else "kwh"
+    periods: tuple[TariffPeriod, ...] = ()  # a later one overrides an earlier one
+
+    @property
+    def recording(self) -> Recording | None:
+        keys = {key: getattr(self, key) for key in _FileKeys.model_fields}
+        return Recording(file=self.file, unit="price", **keys) if self.file else None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.file and self.price is not None:
+            raise ValueError("file and price both give the price; remove one")
+        if not self.file and self.price is None and not self.periods:
+            raise ValueError(
+                'it gives no price; add price = 0.19, file = "prices.csv", or [[tariff.periods]]'
+            )
+        stray = [key for key, field in _FileKeys.model_fields.items() if getattr(self, key) != field.default]
+        if stray and not self.file:
+            raise ValueError(f"{stray[0]} is for reading a file of prices; remove it, or add file")
+        return self
+
+
 class _Inputs(Section):
     format_version: int = Field(FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
     feeder: FeederSection
     time: Time = Time()
     profiles: tuple[Profile, ...] = ()
     measurements: tuple[Measurement, ...] = ()
+    tariff: Tariff | None = None
 
 
 class Scenario(Rules, _Inputs):
@@ -231,6 +297,14 @@ class Scenario(Rules, _Inputs):
 
         # Without this mark pydantic routes model_validate through __init__ and wraps the error again.
         __init__.__pydantic_base_init__ = True
+
+    @model_validator(mode="after")
+    def _priced(self) -> Self:
+        if self.control.objective == "cost" and self.tariff is None:
+            raise ValueError(
+                'control.objective: "cost" needs prices; add a [tariff], as price = 0.19, or choose "import"'
+            )
+        return self
 
     def __eq__(self, other: object) -> bool:
         """The same study, wherever it was read from."""
@@ -260,9 +334,17 @@ class Scenario(Rules, _Inputs):
         return self._build(_as_lists(self.model_dump(exclude_unset=True)), overrides, self._source)
 
     def input_files(self) -> list[Path]:
-        """Each file of a profile or a measurement once; a folder of Parquet parts gives its parts."""
-        paths = dict.fromkeys(recording.file for recording in (*self.profiles, *self.measurements))
+        """Each file of a recording once; a folder of Parquet parts gives its parts."""
+        paths = dict.fromkeys(file for each in self._files().values() for file in files_matching(each))
         return [file for path in paths for file in (parquet_parts(path) if path.is_dir() else [path])]
+
+    def _files(self) -> dict[str, Path]:
+        """The file or the glob of each recording, by its key."""
+        return {
+            f"{section}.{index}.file": recording.file
+            for section in ("profiles", "measurements")
+            for index, recording in enumerate(getattr(self, section))
+        } | ({"tariff.file": self.tariff.file} if self.tariff and self.tariff.file else {})
 
     @classmethod
     def _build(cls, data: dict[str, Any], overrides: Overrides, source: Path | None) -> Self:
@@ -280,15 +362,31 @@ class Scenario(Rules, _Inputs):
         scenario = validated(cls, data, f"{where} (with overrides)" if pairs else where)
         scenario._source = source
         _require_file(scenario.feeder.master, f"{where}: feeder.master", folder_allowed=False)
-        for section in ("profiles", "measurements"):
-            for index, recording in enumerate(getattr(scenario, section)):
-                _require_file(recording.file, f"{where}: {section}.{index}.file", folder_allowed=True)
+        for key, path in scenario._files().items():
+            _require_file(files_matching(path)[0], f"{where}: {key}", folder_allowed=True)
         return scenario
 
 
 def with_defaults(stored: Mapping[str, Any]) -> dict[str, Any]:
     """A scenario as an earlier release dumped it, with the keys added since at their defaults."""
     return defaulted(Scenario, stored)
+
+
+def files_matching(path: Path) -> list[Path]:
+    """What a glob with * or ? matches, in order. A path that exists, or that matches nothing, is itself."""
+    if os.path.exists(path) or not re.search(r"[*?]", str(path)):  # noqa: PTH110 (Path's can raise)
+        return [path]
+    # Brackets are common in the names of folders and downloads, so they stand for themselves.
+    found = Path(path.anchor).glob(re.sub(r"\[", "[[]", str(path.relative_to(path.anchor))))
+    try:
+        matches = sorted(
+            islice((f for f in found if not f.name.startswith((".", "~$"))), MAX_JOINED_FILES + 1)
+        )
+    except (OSError, ValueError):
+        return [path]
+    if len(matches) > MAX_JOINED_FILES:
+        raise InputError(f"{path} matches over {MAX_JOINED_FILES:,} files, which is the limit; narrow it")
+    return matches or [path]
 
 
 def parquet_parts(folder: Path) -> list[Path]:
@@ -379,8 +477,8 @@ def _assign(data: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
-    for section, key in (("feeder", "master"), ("profiles", "file"), ("measurements", "file")):
-        entries = data.get(section)
+    for section in ("feeder", "profiles", "measurements", "tariff"):
+        entries, key = data.get(section), "master" if section == "feeder" else "file"
         for entry in entries if isinstance(entries, list) else [entries]:
             if not isinstance(entry, dict):
                 continue

@@ -145,7 +145,7 @@ class CapacitorRule(Section):
 
 class Control(Section):
     method: Literal["mbopf", "regcontrol", "fixed", "ciopf", "cgopf", "bopf"] = "mbopf"
-    objective: Literal["import", "losses", "generation"] = "import"
+    objective: Literal["import", "losses", "generation", "cost"] = "import"
     solver: Literal["auto", "mosek", "clarabel", "scs"] = "auto"
     phase_separation_deg: Literal["auto"] | Annotated[float, Field(gt=0, le=30)] = "auto"
     repair: bool = True

@@ -114,7 +114,7 @@ def _is_model(annotation: Any) -> bool:
 def _section(model_class: type[BaseModel], key: str) -> type[BaseModel] | None:
     field = model_class.model_fields.get(key)
     annotation = field.annotation if field else None
-    inner: Any = get_args(annotation)[0] if get_origin(annotation) is tuple else annotation
+    inner: Any = get_args(annotation)[0] if get_origin(annotation) is tuple else next(_options(annotation))
     return inner if _is_model(inner) else None
 
 

@@ -58,6 +58,10 @@ class Controller:
         Taps then come from repair alone, and a violation that cannot be avoided is not made smaller.
         """
         self._control = rules.control
+        # Each step's, where the objective is the cost.
+        self._price_per_kwh = (
+            timeline.price_per_kwh if timeline and rules.control.objective == "cost" else None
+        )
         self.warnings: list[str] = []
         self._wear = Wear(interval / timedelta(hours=1))
         steps_ahead = math.ceil(rules.control.lookahead / interval)
@@ -144,7 +148,8 @@ class Controller:
     ) -> StepRecord:
         scope, optimising = self.circuit.scope, self._models.merit is not None
         self._policy.held_limits = scope.limits.holds(applied)
-        answer = self._with_bound(applied, answer)
+        if self._price_per_kwh is None or self._price_per_kwh[step] > 0:
+            answer = self._with_bound(applied, answer)  # at other prices the least import is not the aim
         status = self._status(present, applied, answer)
         if optimising:
             self._wear.count(scope, scope.positions(applied) - scope.positions(present))

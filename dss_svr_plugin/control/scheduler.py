@@ -106,6 +106,10 @@ class TapScheduler:
             raise InputError(
                 "TapScheduler: lookahead needs the coming profile. Use a scenario and run() for it."
             )
+        if self._rules.control.objective == "cost":
+            raise InputError(
+                'TapScheduler: objective = "cost" needs a tariff. Use a scenario and run() for it.'
+            )
         if not hasattr(dss, "Basic"):
             raise InputError(
                 "TapScheduler: dss must be opendssdirect.dss, or a context from its NewContext()."

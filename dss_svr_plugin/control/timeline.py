@@ -2,11 +2,12 @@
 
 from typing import Protocol
 
-from ..grid.arrays import Ints
+from ..grid.arrays import Floats, Ints
 
 
 class Timeline(Protocol):
     days: Ints  # each step's calendar day, as an ascending number
+    price_per_kwh: Floats | None  # each step's, if there is a tariff
     has_forecast: bool
 
     def apply(self, step: int, forecast: bool) -> None:

@@ -40,6 +40,7 @@ class Objective:
 
 OBJECTIVES = {
     "import": Objective(counts_demand=True, counts_dg=True),
+    "cost": Objective(counts_demand=True, counts_dg=True),
     "losses": Objective(counts_demand=False, counts_dg=False),
     "generation": Objective(counts_demand=True, counts_dg=False),
 }

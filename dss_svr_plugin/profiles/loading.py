@@ -21,6 +21,7 @@ from .series.nights import with_nights_at_zero
 from .series.reading import read_series
 from .series.selection import Selection, Selector
 from .series.time_series import SeriesWarnings, TimeSeries
+from .tariff import prices_per_kwh
 from .timestamps.clock import Clock, build_clock
 from .timestamps.intervals import to_moment
 
@@ -45,6 +46,7 @@ class Profiles:
     drives: tuple[Drive, ...]
     notes: tuple[str, ...]  # what was understood, a line per profile and measurement
     measured: tuple[Measured, ...] = ()  # in the scenario's order
+    price_per_kwh: NDArray[np.float64] | None = None  # one per step, if there is a tariff
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,13 @@ def load_profiles(scenario: Scenario, elements: Sequence[str]) -> Profiles:
     series, time = _read_in_order([*wanted, *meters], scenario.time)
     compared = [meter for meter, measurement in meters.items() if not measurement.allocate]
     driving = dict.fromkeys(each.intervals for key, each in series.items() if key not in compared)
-    clock = build_clock(scenario.time, list(driving), where, [series[meter].intervals for meter in compared])
+    following = [series[meter].intervals for meter in compared]
+    recording = scenario.tariff.recording if scenario.tariff else None
+    market = Selector(files.open(recording), recording, ()).select()[0] if recording else None
+    quoted = read_series(market, time) if market else None
+    if quoted and not series:  # prices set the clock only where nothing else does
+        following = [quoted.intervals]
+    clock = build_clock(scenario.time, list(driving), where, following)
     if len(clock.times) * len(series) > MAX_VALUES:
         raise InputError(
             f"{where}: {len(series):,} series of {len(clock.times):,} steps are above the limit of "
@@ -90,7 +98,8 @@ def load_profiles(scenario: Scenario, elements: Sequence[str]) -> Profiles:
     log = SeriesWarnings()
     measured = [measure(each, meter.column.name, series[meter], clock, log) for meter, each in meters.items()]
     log.report()
-    return Profiles(clock, tuple(drives), tuple(notes), tuple(measured))
+    prices = prices_per_kwh(scenario.tariff, quoted, clock, f"{where}: tariff") if scenario.tariff else None
+    return Profiles(clock, tuple(drives), tuple(notes), tuple(measured), prices)
 
 
 def _select(profile: Profile, files: ProfileFiles, elements: Sequence[str], where: str) -> _Entry:

@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..grid.objective import operations
 from ..record import UNSOLVED
 from . import tables
-from .run_folder import RunFolder, read_part
+from .costs import costs_of
+from .run_folder import RunFolder, read_part, stored_columns
 
 _OF_A_FLOW = ("_kw", "_kvar", "_pu", "_pct", "_deg", "_unbalance", "_element")  # how such columns' names end
 
@@ -71,13 +72,17 @@ class Results:
         return self._read("capacitors")
 
     @cached_property
+    def storage(self) -> pd.DataFrame:
+        return self._read("storage")
+
+    @cached_property
     def residuals(self) -> pd.DataFrame:
         return self._read("residuals")
 
     def summary(self) -> dict[str, Any]:
         """The headline figures as plain Python values; None where a run has no such figure."""
         steps, moves = solved_steps(self), self.tap_operations
-        states = self.capacitors.pivot(index="step", columns="capacitor", values="steps_closed")
+        costs = step_costs(self)
         hours = self.metadata["step_seconds"] / 3600
         return {
             "steps": len(steps),
@@ -86,8 +91,9 @@ class Results:
                 f"{name}_kwh": float(steps[f"{name}_kw"].sum() * hours)
                 for name in ("import", "load", "losses", "curtailed")
             },
+            "cost": None if costs is None else float(costs.sum().sum()),
             "tap_operations": int((moves["to_tap"] - moves["from_tap"]).abs().sum()),
-            "capacitor_operations": int(operations_of(states).to_numpy().sum()),
+            "capacitor_operations": int(_capacitor_operations(self).to_numpy().sum()),
             "peak_import_kw": _number(steps["import_kw"].max()),
             "peak_import_kvar": _number(steps["import_kvar"].max()),
             "max_unbalance_pct": _number(steps["unbalance_pct"].max()),
@@ -113,6 +119,18 @@ def operations_of(positions: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(operations(positions.to_numpy(float)), positions.index, positions.columns)
 
 
+def step_costs(results: Results) -> pd.DataFrame | None:
+    """By step, what `energy`, `taps`, `capacitors` and `batteries` cost. None without a tariff."""
+    if not results.metadata["scenario"].get("tariff"):
+        return None
+    logged = solved_steps(results), results.tap_operations, _capacitor_operations(results), results.storage
+    return costs_of(results.metadata, *logged)
+
+
+def _capacitor_operations(results: Results) -> pd.DataFrame:
+    return operations_of(results.capacitors.pivot(index="step", columns="capacitor", values="steps_closed"))
+
+
 def unsolved_steps(results: Results) -> "pd.Series[int]":
     """The numbers of the steps at which OpenDSS gave no power flow, or a wrong one."""
     return results.steps["step"][results.steps["status"].isin(UNSOLVED)]
@@ -135,12 +153,18 @@ def stream(results: Results, table: str, columns: Sequence[str] | None = None) -
     parts = [part for part in results._folder.parts(table) if part.stop <= results._finished_steps]
     if parts:
         yield from (read_part(table, part, columns) for part in parts)
-    elif table == "residuals" and not results.metadata["scenario"].get("measurements"):
-        # Earlier releases wrote no such table.
+    elif _predates(results, table):
         empty = tables.schema(table, next(stream(results, "steps"))["time"].type).empty_table()
         yield empty.select(columns or empty.column_names)
     else:
         raise InputError(f"{results._folder.table_path(table)} is missing or empty; copy the whole run")
+
+
+def _predates(results: Results, table: str) -> bool:
+    """Whether the run is from a release that wrote no such table."""
+    if table == "storage":  # it came with this column
+        return any("price_per_kwh" not in stored_columns(part) for part in results._folder.parts("steps")[:1])
+    return table == "residuals" and not results.metadata["scenario"].get("measurements")
 
 
 def _number(value: float) -> float | None:

@@ -15,7 +15,7 @@ from ..record import Names, Status, StepRecord
 _FLOAT, _INTEGER, _TEXT = pa.float64(), pa.int64(), pa.string()
 _SCALARS = {float: _FLOAT, int: _INTEGER, bool: pa.bool_(), str: _TEXT, str | None: _TEXT, Status: _TEXT}
 
-# Beside `step` and `time`. Apart from names and moves, each column is the StepRecord field of that name.
+# Beside `step` and `time`. Apart from names and moves, each column is a StepRecord field.
 COLUMNS: dict[str, dict[str, Any]] = {
     "steps": {name: _SCALARS[kind] for name, kind in get_type_hints(StepRecord).items() if kind in _SCALARS},
     "taps": {
@@ -29,6 +29,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
     "voltages": {"node": _TEXT, "v_pu": _FLOAT},
     "dispatch": {"element": _TEXT, "available_kw": _FLOAT, "p_kw": _FLOAT, "q_kvar": _FLOAT},
     "capacitors": {"capacitor": _TEXT, "steps_closed": _INTEGER},
+    "storage": {"element": _TEXT, "p_kw": _FLOAT, "q_kvar": _FLOAT, "stored_kwh": _FLOAT},
     "residuals": {"measurement": _TEXT, "measured": _FLOAT, "simulated": _FLOAT},
 }
 TABLES = tuple(COLUMNS)
@@ -38,9 +39,13 @@ _ELEMENTS = {
     "voltages": "nodes",
     "dispatch": "dg",
     "capacitors": "capacitors",
+    "storage": "storage",
     "residuals": "measurements",
 }
-_ARRAYS = tuple(column for table in _ELEMENTS for column in list(COLUMNS[table])[1:])
+# By table, the StepRecord field of each column of values. It has the column's name, unless that is taken.
+_FIELDS = {table: {column: column for column in list(COLUMNS[table])[1:]} for table in _ELEMENTS}
+_FIELDS["storage"] |= {"p_kw": "storage_p_kw", "q_kvar": "storage_q_kvar"}
+_ARRAYS = tuple(field for fields in _FIELDS.values() for field in fields.values())
 _scalars_of, _arrays_of = attrgetter(*COLUMNS["steps"]), attrgetter(*_ARRAYS)
 _ENCODED_AT_ONCE = 65_536  # values; a fifth faster than the default of 1,024
 
@@ -127,7 +132,7 @@ def _arrow(values: Any, kind: Any) -> Any:
 def _element_rows(
     table: str, steps: range, names: Sequence[Names], arrays: Mapping[str, Sequence[NDArray[Any]]]
 ) -> dict[str, Any]:
-    name_column, *value_columns = COLUMNS[table]
+    name_column = next(iter(COLUMNS[table]))
     chunks, counts = [], []
     for elements, same in groupby(map(attrgetter(_ELEMENTS[table]), names)):
         length = len(list(same))
@@ -136,7 +141,7 @@ def _element_rows(
     return {
         "step": np.repeat(np.arange(steps.start, steps.stop), counts),
         name_column: pa.chunked_array(chunks, _TEXT),
-        **{name: np.concatenate(arrays[name]) for name in value_columns},
+        **{name: np.concatenate(arrays[field]) for name, field in _FIELDS[table].items()},
     }
 
 

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -27,6 +27,7 @@ from ..record import StepRecord
 from ..scenario import Scenario
 from ..settings import CapacitorRule, Rules, as_globs, matching
 from .replay import Comparison, allocated_profiles
+from .storage_log import StorageLog
 
 _QUICK_REPLAY_NODE_STEPS = 2e6  # a few seconds
 _OVERHEAD_NODES = 300  # a step costs as much as this many nodes, however small the feeder
@@ -43,6 +44,12 @@ class Study:
     recorded_taps: Floats | None  # (steps, regulators), under the method "fixed"
     files: tuple[Path, ...]  # all that the results depend on
     comparison: Comparison | None  # with the measurements
+    storage_log: StorageLog
+
+    @property
+    def price_per_kwh(self) -> Floats | None:
+        """Each step's, if there is a tariff."""
+        return self.profiles.price_per_kwh
 
     @property
     def point(self) -> OperatingPoint:
@@ -66,7 +73,9 @@ class Study:
             if self.comparison:
                 record = self.comparison.added_to(record, k)
             self.engines.end_step()
-        return record
+            record = self.storage_log.added_to(record, self.controller.circuit)
+        prices = self.price_per_kwh
+        return record if prices is None else replace(record, price_per_kwh=float(prices[k]))
 
     def edit(self, command: str) -> None:
         """Run an OpenDSS command between steps, in the study's engine and in its twin."""
@@ -170,7 +179,16 @@ def open_study(
         files = (*loaded.files, *scenario.input_files())
         with one_blas_thread():  # again, for any library that the controller has loaded
             yield Study(
-                profiles, driver, controller, engines, twin, control.optimises, recorded, files, comparison
+                profiles,
+                driver,
+                controller,
+                engines,
+                twin,
+                control.optimises,
+                recorded,
+                files,
+                comparison,
+                StorageLog(loaded.dss),
             )
 
 

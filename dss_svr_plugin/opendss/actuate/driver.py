@@ -52,6 +52,7 @@ class Driver:
         self.days = np.maximum.accumulate(
             (wall.normalize() - wall[0].normalize()).days.to_numpy(dtype=np.int64)
         )
+        self.price_per_kwh = profiles.price_per_kwh
         self.has_forecast = any(drive.forecast is not None for drive in profiles.drives)
         self.notices: list[str] = []
         self.twin: Driver | None = None  # that of the engine in which trials run, if it is another

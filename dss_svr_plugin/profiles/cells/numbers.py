@@ -117,6 +117,10 @@ def _as_floats(text: pa.Array) -> Floats:
     return np.asarray(text.cast(pa.float64()), float).copy()
 
 
+def without_infinity(values: Floats) -> Floats:
+    return np.where(np.isinf(values), np.nan, values)
+
+
 def without_codes(values: Floats) -> Floats:
     """NaN in place of loggers' codes for no data, and of infinity."""
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)

@@ -74,6 +74,14 @@ def align(series: TimeSeries, clock: Clock, profile: Recording, *, keep_gaps: bo
     return Aligned(values, filled, remarks)
 
 
+def held_values(series: TimeSeries, clock: Clock, profile: Recording) -> tuple[Ints, Floats, list[str]]:
+    """The instants at which a value starts to hold, over the whole span; those values; and the remarks."""
+    remarks = [*series.remarks, *series.intervals.remarks]
+    _check_coverage(series, clock, profile, keep_gaps=False)
+    rows = _one_row_per_stamp(series, clock, remarks)
+    return *_without_gaps(series, rows, clock, profile, remarks, keep_gaps=False)[:2], remarks
+
+
 def longest_gap_ns(profile: Recording, intervals: Intervals) -> int:
     """That is filled."""
     return max(HOUR_NS, intervals.step_ns) if profile.max_gap is None else to_ns(profile.max_gap)
@@ -100,6 +108,12 @@ def _resampled(starts_ns: Ints, values: Floats, clock: Clock, profile: Recording
         return values[np.searchsorted(starts_ns, edges_ns[:-1], side="right") - 1]
     if profile.resample == "interpolate":
         return np.asarray(np.interp(edges_ns[:-1] - edges_ns[0], starts_ns - edges_ns[0], values))
+    return mean_per_step(starts_ns, values, clock)
+
+
+def mean_per_step(starts_ns: Ints, values: Floats, clock: Clock) -> Floats:
+    """Over time, of values that each hold until the next."""
+    edges_ns = clock.edges_ns
     # Cut time at every row and step; a step's mean is then a weighted sum of pieces, and energy is kept.
     inside = starts_ns[(starts_ns > edges_ns[0]) & (starts_ns < edges_ns[-1])]
     cuts_ns = np.sort(np.r_[edges_ns, inside], kind="stable")
@@ -207,7 +221,7 @@ def _without_gaps(
         gaps = np.unique(np.searchsorted(starts_ns, unread_ns[unread_ns < edges_ns[-1]]))
         gaps = gaps[until_ns[gaps] > edges_ns[0]]
     gaps = gaps[~np.isin(gaps, long)]
-    held = profile.is_position or not intervals.regular
+    held = profile.is_position or profile.is_price or not intervals.regular
     if len(gaps):
         rule = "with the value before" if held else "by a straight line between its neighbours"
         more = f" and {len(gaps) - 3} more" if len(gaps) > 3 else ""

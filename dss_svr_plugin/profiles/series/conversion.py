@@ -48,6 +48,7 @@ HEADING_UNITS = {
     "pu": {"pu", "v", "kv", "%"},
     "v120": {"v"},
     "amps": {"a", "amp", "amps"},
+    "price": {"kwh", "mwh"},
     "tap": {"tap", "taps", "pos", "position"},
     "state": {"state", "status", "pos", "position"},
 }
@@ -58,7 +59,7 @@ _ENERGY_WORD = r"(?i)energ|usage"
 def converted(series: TimeSeries, profile: Recording) -> TimeSeries:
     stated = profile.file_unit or series.unit
     source, target = _UNITS.get(stated or ""), _UNITS.get(profile.unit)
-    if profile.is_position:
+    if profile.is_position or profile.is_price:
         return series
     if profile.cumulative:
         series = differenced(series, profile)

@@ -9,7 +9,15 @@ from ...errors import InputError, some, warn
 from ...scenario import Recording, Time
 from ..cells.dates import Ints, to_ns
 from ..cells.headings import folded, unit_in, unit_of_cell
-from ..cells.numbers import Floats, assumed_mark, decimal_mark, to_floats, to_states, without_codes
+from ..cells.numbers import (
+    Floats,
+    assumed_mark,
+    decimal_mark,
+    to_floats,
+    to_states,
+    without_codes,
+    without_infinity,
+)
 from ..cells.sheet import Numbers
 from ..tables.quality import flags_of, marked_as_bad
 from ..tables.table import Column, Table
@@ -66,12 +74,14 @@ def _rows_and_unit(selection: Selection, where: str) -> tuple[Ints | None, str |
 
 
 def _values(column: Column, profile: Recording, table: Table, where: str) -> Floats:
+    # Markets do clear at 9999 and at -999.99.
+    screened = without_infinity if profile.is_price else without_codes
     if isinstance(column.content, Numbers) and profile.unit != "state":
-        return without_codes(column.content.values)
+        return screened(column.content.values)
     cells = column.cells
     mark = profile.decimal or decimal_mark(column.sample) or decimal_mark(cells) or table.proven_mark
     mark = mark or assumed_mark(cells, table.sheet.separator, where)
-    return to_states(cells, mark) if profile.unit == "state" else without_codes(to_floats(cells, mark))
+    return to_states(cells, mark) if profile.unit == "state" else screened(to_floats(cells, mark))
 
 
 def _intervals(
