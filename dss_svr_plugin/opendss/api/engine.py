@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import opendssdirect
+from opendssdirect.OpenDSSDirect import OpenDSSDirect
 
 WHOLE_MATRIX = 2  # for BuildYMatrix
 AS_ADMITTANCES = 2  # the solution's LoadModel that makes every load an impedance
 FIXED_KVAR_MODELS = (6, 7)  # of a Load: no multiplier or LoadShape scales their kvar
 CONTROLS_HUNT = 485  # OpenDSS's error number
-Engine = Any  # an OpenDSSDirect.py context, which has no type information
-EngineError: type[Exception] = opendssdirect.DSSException
+Engine: TypeAlias = OpenDSSDirect  # one context of the library; mypy checks each call against its source
+EngineError: TypeAlias = opendssdirect.DSSException
 
 
 @contextmanager

@@ -7,14 +7,13 @@ import re
 from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import opendssdirect
 
 from ... import crashes
 from ...errors import InputError, warn
 from ...textfile import decode, read_bytes
-from ..api.engine import CONTROLS_HUNT
+from ..api.engine import CONTROLS_HUNT, Engine
 from ..api.syntax import Parameter, parameters, quoted, spelt_out
 from .files import MAX_SCRIPT_BYTES, FileFinder
 from .solvable import inverter_controls_without_units, leaks_for_isolated_nodes
@@ -56,7 +55,7 @@ _NEEDS_A_LOOK = re.compile(r"file|csv|pqc|sng|dbl|deb|act(?!or)|fuse|@|opened|" 
 
 
 class Script:
-    def __init__(self, dss: Any, scratch: Path) -> None:
+    def __init__(self, dss: Engine, scratch: Path) -> None:
         self._dss, self._finder = dss, FileFinder(scratch)
         self._folder, self._place = scratch, ""
         self._depth = self._scripts = 0

@@ -3,15 +3,14 @@
 With a singular matrix OpenDSS reports nothing, and takes the voltage bases from memory that it never set.
 """
 
-from typing import Any
-
+from ..api.engine import Engine
 from ..api.syntax import quoted
 
 LEAK = "reactor.dss_svr_leak_"
 LEAK_PROPERTIES = "phases=1 r=1e11 x=0 normamps=0 emergamps=0"  # at 20 kV it takes 4 mW
 
 
-def inverter_controls_without_units(dss: Any) -> list[str]:
+def inverter_controls_without_units(dss: Engine) -> list[str]:
     """One that is written above its units has none, and sits on a bus of its own, until it is edited."""
     found = []
     for kind in ("InvControl", "ExpControl"):
@@ -23,7 +22,7 @@ def inverter_controls_without_units(dss: Any) -> list[str]:
     return found
 
 
-def leaks_for_isolated_nodes(dss: Any) -> dict[str, str]:
+def leaks_for_isolated_nodes(dss: Engine) -> dict[str, str]:
     """For each node that no branch or source touches, an element and the command that grounds it by that.
 
     The buses must have been listed.
