@@ -7,7 +7,7 @@ import numpy as np
 from ..grid.arrays import Array
 from ..grid.scope import ControlScope
 from ..grid.state import Setpoints
-from ..opendss.stepping.live_circuit import saved_dispatch
+from ..opendss.stepping.held_circuit import saved_dispatch
 from .checkpoint import Parts
 
 _COLUMNS = {"rebuilt": np.bool_, "taps": np.int16, "steps_closed": np.int16, "dispatch_kva": np.complex128}

@@ -22,7 +22,6 @@ from ..opendss.extract.diagnosis import require_finite_powers, require_finite_sh
 from ..opendss.extract.feeder import read_feeder
 from ..opendss.stepping.engines import Engines
 from ..opendss.stepping.live_circuit import LiveCircuit
-from ..opendss.stepping.stepped_circuit import TwinCircuit
 from ..settings import Rules
 from .checkpoint import Owner, Parts
 from .journal import Journal
@@ -164,7 +163,7 @@ class Models:
     @property
     def _keeps_journal(self) -> bool:
         in_study = self._engines.driver is not None
-        return in_study and self.merit is not None and isinstance(self.circuit, TwinCircuit)
+        return in_study and self.merit is not None and self.circuit.twin is not None
 
     def _replay(self, parts: Parts) -> None:
         """Take the finished steps again at their set-points. Only the trials are left out."""
@@ -177,6 +176,5 @@ class Models:
             if rebuilt:
                 self.refresh(rebuild=True)
                 self.observe(step)
-            assert isinstance(self.circuit, TwinCircuit)
             self._after_protection(self.circuit.take(journal.setpoints(step, self.circuit.scope)))
             engines.end_step()

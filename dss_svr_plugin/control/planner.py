@@ -73,7 +73,7 @@ class Planner:
         return merit.scope.setpoints(self._taps[row], self._dispatch_kva[row], present)
 
     def _enter(self, step: int, circuit: LiveCircuit, forecast: bool) -> None:
-        circuit.handover.free_generators()
+        circuit.tried.handover.free_generators()
         self._timeline.apply(step, forecast)
 
     def _replan(

@@ -133,7 +133,7 @@ class TapScheduler:
 
     def step(self) -> Decision:
         """Schedule the circuit as it stands now. OpenDSS's clock does not move."""
-        self._engines.twin_for, self._engines.step.users = None, False
+        self._engines.twin_for, self._engines.step.metered = None, False
         return self._schedule()
 
     def solve(self) -> Decision:
@@ -152,12 +152,12 @@ class TapScheduler:
         before = clock_seconds(dss)
         if solution.Mode() in _TIMED_MODES:
             self._follow_clock(timedelta(seconds=before), timedelta(seconds=solution.StepSize()))
-        self._engines.twin_for, self._engines.step.users = self._twin_for, True
+        self._engines.twin_for, self._engines.step.metered = self._twin_for, True
         move_clock(dss, 1)
         try:
             return self._schedule()
         except BaseException:
-            if self._engines.step.outcome is None:  # the step was not taken, so it can be tried again
+            if self._engines.step.status is None:  # the step was not taken, so it can be tried again
                 set_clock(dss, before)
             raise
 

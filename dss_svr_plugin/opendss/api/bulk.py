@@ -95,6 +95,11 @@ def node_volts(dss: Engine) -> Complexes:
     return _solution_vector(dss).copy()
 
 
+def last_solution(dss: Engine) -> Complexes | None:
+    """The voltages that the next solve would start from; None where it would start cold."""
+    return node_volts(dss) if dss.YMatrix.SolutionInitialized() else None
+
+
 def start_from(dss: Engine, volts: Complexes | None) -> None:
     """Make the next solution depend on the circuit and on these voltages alone; None starts it cold.
 

@@ -7,8 +7,7 @@ from ...grid.scope import ControlScope
 from ..actuate.driver import Driver
 from ..api.engine import Engine
 from ..extract.own_controls import OwnControls, own_controls
-from .live_circuit import LiveCircuit
-from .stepped_circuit import ObservedCircuit, Step, SteppedCircuit, TwinCircuit
+from .live_circuit import LiveCircuit, Step, Trials
 from .twin import Twin
 
 _NO_TWIN = (
@@ -36,23 +35,22 @@ class Engines:
         self._warned = False
 
     def take_over(self, scope: ControlScope) -> LiveCircuit:
-        dss, own = self.dss, own_controls(self.dss, scope)
+        own = own_controls(self.dss, scope)
+        return LiveCircuit(self.dss, scope, own, self._trials(scope, own), self.step)
+
+    def _trials(self, scope: ControlScope, own: OwnControls) -> Trials | Twin:
         if self.twin_for is None:
-            return LiveCircuit(dss, scope, own)
+            return Trials.IN_PLACE
         if not self._tries:
-            return ObservedCircuit(dss, scope, own, self.step)
+            return Trials.NONE
         if not own.any:
-            return (
-                SteppedCircuit(dss, scope, own, self.step)
-                if self.step.users
-                else LiveCircuit(dss, scope, own)
-            )
+            return Trials.WITHOUT_CONTROLS if self.step.metered else Trials.IN_PLACE
         if twin := self.twin_for(scope, own):
-            return TwinCircuit(dss, scope, own, self.step, twin)
+            return twin
         if not self._warned:
             self._warned = True
             warn(_NO_TWIN)
-        return SteppedCircuit(dss, scope, own, self.step)
+        return Trials.WITHOUT_CONTROLS
 
     def begin_step(self, number: int, circuit: LiveCircuit) -> None:
         """The controller sets the conditions where its trials run; with a twin, this sets the study's own."""
@@ -64,4 +62,4 @@ class Engines:
     def end_step(self) -> None:
         if self.driver and not self.step.cleaned_up:
             self.driver.end_step()
-        self.step.outcome, self.step.cleaned_up = None, False
+        self.step.status, self.step.cleaned_up = None, False

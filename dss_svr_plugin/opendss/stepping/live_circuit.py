@@ -1,132 +1,143 @@
-"""The live circuit: push set-points, solve, and read everything back."""
+"""One step of a circuit: observe it, attempt set-points, and commit one of them."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 
-import numpy as np
-
-from ...grid.arrays import Array, Complexes, Floats, Ints
+from ...grid.arrays import Array, Ints
 from ...grid.scope import ControlScope
 from ...grid.state import OperatingPoint, Setpoints
-from ..actuate.availability import Availability
 from ..actuate.extremes import Extremes
-from ..actuate.handover import Handover
-from ..api.balance import PowerBalance
-from ..api.bulk import node_volts, start_from
+from ..api.bulk import last_solution, start_from
 from ..api.engine import Engine
 from ..api.solving import (
-    MAX_CONTROL_ROUNDS,
+    EVENT,
     MAX_ITERATIONS,
-    STATIC,
     SolveStatus,
-    solve,
+    clock_seconds,
+    set_clock,
     solve_without_controls,
+    take_time_step,
 )
-from ..api.storage import Stores
-from ..api.switchgear import Contacts, set_steps_closed, set_winding_taps, steps_closed, winding_taps
-from ..extract.own_controls import OwnControls, own_controls
-from ..measure.readback import Readback
+from ..extract.own_controls import OwnControls, inverter_error_pu, own_controls
+from .held_circuit import HeldCircuit
+from .twin import Twin
 
 # A flow this slow to converge may fail from another start. The 8500-node feeder takes 32 at its peak.
 _SLOW_ITERATIONS = MAX_ITERATIONS // 4
 
 
+class Trials(Enum):
+    """Where set-points are tried, unless it is in a `Twin`, whose controls answer each trial."""
+
+    IN_PLACE = auto()  # in the engine itself, and the last of them is the step
+    WITHOUT_CONTROLS = auto()  # in the engine itself, whose own controls act only on the committed step
+    NONE = auto()  # the observation is the step
+
+
+@dataclass
+class Step:
+    """How a step is taken and how far it has come. The circuit may be rebuilt within it."""
+
+    number: int = 0
+    metered: bool = False  # in a user's engine, whose monitors and meters are to record it
+    status: SolveStatus | None = None  # once it has been solved
+    cleaned_up: bool = False  # whether storage and the controls' averages have had their end of it
+
+
+@dataclass
+class _Seen:
+    """What the flows of this step have shown so far."""
+
+    observed: bool = False
+    tight: bool = False  # one has reached our tolerance, so one that stalls is near collapse
+    failed: bool = False  # one has not converged
+    diverged: bool = False  # one has ended at voltages that say nothing
+
+
 class LiveCircuit:
     """Making one takes the circuit over. Every trial of a step starts from the same control states.
 
-    Here trials run in the engine itself, and the last of them is the step. `stepping.py` has the kinds for
-    feeders in which a trial would leave a trace.
+    `actual` is the circuit in which the step counts, and `tried` the one in which trials run.
     """
 
-    _FOR_MODELS: ClassVar[bool] = True
-    trial_error_pu = (
-        0.0  # how far the step may turn out from its trial, which the schedule must leave room for
-    )
-
-    def __init__(self, dss: Engine, scope: ControlScope, own: OwnControls | None = None) -> None:
-        self.dss = self._dss = dss  # the first is where the step counts, and the second where trials run
-        self.scope, self.feeder = scope, scope.topology.feeder
+    def __init__(
+        self,
+        dss: Engine,
+        scope: ControlScope,
+        own: OwnControls | None = None,
+        trials: Trials | Twin = Trials.IN_PLACE,
+        step: Step | None = None,
+    ) -> None:
+        self.dss, self.scope, self.feeder = dss, scope, scope.topology.feeder
         self.own = own = own or own_controls(dss, scope)
-        self.handover = Handover(dss, scope)
+        self._trials, self._step = trials, step or Step()
+        self.twin = twin = trials if isinstance(trials, Twin) else None
+        self.actual = HeldCircuit(dss, scope, own, trials is not Trials.NONE)
+        self.tried = HeldCircuit(twin.dss, scope, own, True) if twin else self.actual
+        self.balance = self.actual.balance
+        # How far the step may turn out from its trial, which the schedule must leave room for.
+        self.trial_error_pu = inverter_error_pu(dss, own) if twin else 0.0
         self.latest: OperatingPoint | None = None
-        self.contacts = Contacts(dss)
-        self._contacts_as_read = self.contacts.are_open()
-        self._stores = Stores(dss)
-        self._extremes = Extremes(dss, scope, by_multiplier=not own.signalled)
-        self._moving = np.isin(self.feeder.capacitors, list(own.capacitors.values()))
-        self._moving[scope.capacitors.capacitor] = True
-        self._any_moving = bool(self._moving.any())
-        # Capacitors alone settle in a few rounds or never, and each round rebuilds the admittance matrix.
-        slow = own.regulators or own.inverters or own.dispatchers
-        steps = sum(len(device.steps_kvar) for device in self.feeder.devices)
-        self._rounds = MAX_CONTROL_ROUNDS if slow else 10 + 2 * max(steps, len(self.feeder.capacitors))
-        self._available_kw = np.zeros(len(self.feeder.dg))
-        self._dispatched: tuple[Complexes, Floats] | None = None
-        self.availability = Availability(dss, scope, self.handover)
-        self.handover.take()
-        self.balance = PowerBalance(dss)
-        self._readback = Readback(dss, scope, self._FOR_MODELS, self.balance)
-        locked = [scope.locked_steps.get(k, now) for k, now in enumerate(steps_closed(dss, self.feeder))]
-        set_steps_closed(dss, self.feeder, np.array(locked, dtype=np.int64))
-        self._any_switching = self._any_moving or bool(
-            scope.held_capacitors.any()
-        )  # a record switches a held one
-        self._read_switchgear()
-
-    @property
-    def start(self) -> tuple[Floats, Ints]:
-        """The winding taps and the capacitor steps with which the step began."""
-        return self._start_taps_pu, self._start_steps
+        self._extremes = Extremes(self.tried.dss, scope, by_multiplier=not own.signalled)
+        self._found_solved = self._step.status  # rebuilt within a step, which must not be taken twice
+        self._begin_trials()
 
     def give_back(self) -> bool:
         """End the handover, and say whether the circuit has been recompiled since it began."""
-        recompiled = self.handover.recompiled()
-        self.handover.give_back()
+        recompiled = self.actual.handover.recompiled()
+        for circuit in {self.tried: None, self.actual: None}:
+            circuit.handover.give_back()
         return recompiled
 
     def switched_since_read(self) -> list[str]:
         """The elements that a switch control, fuse, recloser or relay has opened or closed."""
-        return self.contacts.changed_from(self._contacts_as_read)
+        return self.actual.contacts.changed_from(self.actual.contacts_as_read)
 
     def present_taps(self) -> Ints:
-        return self._readback.positions(self._taps_pu)
+        return self.actual.present_taps()
 
     def place_taps(self, taps: Ints) -> None:
         """Move every regulator, those under their own control too."""
-        self._taps_pu = set_winding_taps(self._dss, self.feeder, self.feeder.winding_taps(taps))
-        self._note_start()
+        self.actual.start_at(self.feeder.winding_taps(taps))
+        self._begin_trials()
 
     def begin_step(self) -> None:
-        self.handover.free_generators()
-        if self.latest:
-            self.availability.pin_inverters(self.latest.available_kw > 0)
-        self._note_start()
+        actual = self.actual
+        actual.handover.free_generators()
+        if actual.latest:
+            actual.availability.pin_inverters(actual.latest.available_kw > 0)
+        actual.note_start()
+        if self.twin:
+            self.tried.handover.free_generators()
+            self.tried.availability.pin_inverters(actual.availability.running)
+        self._begin_trials()
 
     def observe(self, taps: Ints) -> OperatingPoint:
         """Solve with the present dispatch under new conditions, and learn what DG is available."""
-        self._prepare()
-        self._observed = True
-        extremes = self._solve_extremes(taps, self._start_steps)
-        self._reset(taps, self._start_steps)
-        outcome = self._solve()
-        self._available_kw = self.availability.read_kw()
-        self.latest = self._measure(outcome, extremes)
+        tried, extremes = self.tried, []
+        if self._trials is Trials.NONE:
+            status = self._found_solved or self._solve_step(taps, tried.start_steps, tight=True)
+            self._found_solved = None
+        else:
+            self._prepare_trials()
+            extremes = self._solve_extremes(taps, tried.start_steps)
+            status = self._solve_trial(taps, tried.start_steps)
+        tried.available_kw = tried.availability.read_kw()
+        self.latest = tried.measure(status, extremes)
         return self.latest
 
     def attempt(self, setpoints: Setpoints) -> OperatingPoint:
-        self._dispatch(setpoints.dispatch_kva, self._available_kw[self.scope.dispatchable.dg])
-        extremes = self._solve_extremes(setpoints.taps, setpoints.steps_closed)
-        self._reset(setpoints.taps, setpoints.steps_closed)
+        tried, seen, taps, steps = self.tried, self._seen, setpoints.taps, setpoints.steps_closed
+        tried.dispatch(setpoints.dispatch_kva)
+        extremes = self._solve_extremes(taps, steps)
+        seen.diverged |= self.latest is not None and not self.latest.plausible
+        seen.failed |= self.latest is not None and not self.latest.converged
         # Near the end of its reach OpenDSS converges only from close by, which a replay could not repeat.
-        self._has_diverged |= self.latest is not None and not self.latest.plausible
-        self._has_failed |= self.latest is not None and not self.latest.converged
-        if self._has_diverged:
-            self._dss.YMatrix.SolutionInitialized(False)
-        self.latest = self._measure(self._solve(), extremes)
+        status = self._solve_trial(taps, steps, cold=seen.diverged)
+        self.latest = tried.measure(status, extremes)
         # Some feeders are always slow to converge, so that is suspect only once a trial has failed to.
-        slow = self._has_failed and self._dss.Solution.MostIterationsDone() > _SLOW_ITERATIONS
-        if slow if self._outcome.tight else self._can_be_tight:
+        slow = seen.failed and tried.dss.Solution.MostIterationsDone() > _SLOW_ITERATIONS
+        if slow if status.tight else seen.tight:
             self.latest = replace(self.latest, near_collapse=True)
         return self.latest
 
@@ -136,122 +147,100 @@ class LiveCircuit:
 
     def commit(self, point: OperatingPoint) -> OperatingPoint:
         """End the step at a trial's set-points, and give the flow that counts."""
-        return self.return_to(point)
+        if self._trials is Trials.NONE:
+            return point
+        if self._trials is Trials.IN_PLACE:
+            return self.return_to(point)
+        if self.twin and self.own.averaging:
+            self.return_to(point)
+        self.latest = replace(self.take(self.setpoints_of(point)), extremes=point.extremes)
+        return self.latest
+
+    def take(self, setpoints: Setpoints) -> OperatingPoint:
+        """Solve the one flow that the actual circuit's controls see. The step must have been observed."""
+        actual, tried = self.actual, self.tried
+        if self.twin:
+            tried.dispatch(setpoints.dispatch_kva)
+            self.twin.end_step()
+        actual.available_kw = tried.available_kw
+        actual.dispatch(setpoints.dispatch_kva)
+        status = self._solve_step(setpoints.taps, setpoints.steps_closed, tried.status.tight)
+        self.latest = actual.measure(status)
+        return self.latest
 
     def read_again(self, solved: OperatingPoint) -> OperatingPoint:
         """The step that an earlier circuit has ended, with the nodes that are energised now."""
-        return self.observe(solved.taps)
+        if self._trials is Trials.IN_PLACE:
+            return self.observe(solved.taps)
+        assert self._step.status is not None
+        self.actual.available_kw = solved.available_kw * self.actual.availability.energised
+        self.latest = self.actual.measure(self._step.status)
+        return self.latest
 
     def setpoints_of(self, point: OperatingPoint) -> Setpoints:
         units = self.scope.dispatchable
         return self.scope.redispatched(point, units.nearest_allowed(units.output_kva(point), point))
 
     def checkpoint(self) -> dict[str, Array]:
-        """What the circuit shows of all that it carries from one step to the next."""
-        point = self.latest
-        assert point is not None
-        saved: dict[str, Array] = {
-            "winding_taps": point.winding_taps,
-            "steps_closed": point.steps_closed,
-            "switches_open": self.contacts.are_open(),
-            "available_kw": point.available_kw,
-        }
-        if self._FOR_MODELS and (volts := last_solution(self._dss)) is not None:
-            saved["node_volts"] = volts
-        if self._dispatched:
-            saved["dispatch_kva"], saved["dispatch_available_kw"] = self._dispatched
-        return saved | self._stores.checkpoint()
+        return self.actual.checkpoint()
 
     def restore_contacts(self, saved: dict[str, Array]) -> None:
-        self.contacts.set_open(saved["switches_open"])
+        self.actual.contacts.set_open(saved["switches_open"])
 
     def restore(self, saved: dict[str, Array]) -> None:
-        """Only what differs is set, so that the state which a replay has rebuilt is not disturbed."""
-        set_winding_taps(self._dss, self.feeder, saved["winding_taps"])
-        set_steps_closed(self._dss, self.feeder, saved["steps_closed"])
-        self._read_switchgear()
-        self._stores.restore(saved)
-        if self.latest is not None:
-            return
-        self.availability.pin_inverters(saved["available_kw"] > 0)
-        if dispatched := saved_dispatch(saved, self.scope):
-            self._dispatch(*dispatched)
-        start_from(self._dss, saved.get("node_volts"))
+        self.actual.restore(saved)
+        if self.twin and self.latest is None:
+            self.tried.restore_dispatch(saved)
 
-    def _read_switchgear(self) -> None:
-        """From here on, only what something may have moved is read again."""
-        self._taps_pu, self._steps = (
-            winding_taps(self._dss, self.feeder),
-            steps_closed(self._dss, self.feeder),
-        )
-        self._note_start()
+    def _begin_trials(self) -> None:
+        self._seen = _Seen()
+        if self.twin:
+            self.tried.start_at(self.actual.start_taps_pu, self.actual.start_steps)
 
-    def _note_start(self) -> None:
-        if self._any_switching:
-            self._steps = steps_closed(self._dss, self.feeder)
-        self._start_taps_pu, self._start_steps, self._trial_steps = self._taps_pu, self._steps, self._steps
-        self._start_taps = self._readback.positions(self._taps_pu).tolist()
-        self._start_contacts = self.contacts.are_open()
-        self._has_diverged = self._has_failed = self._observed = self._can_be_tight = False
-
-    def _prepare(self) -> None:
+    def _prepare_trials(self) -> None:
         """A step must not depend on the trials of the one before, which a resumed run has not made."""
-        if not self._observed:
-            start_from(self._dss, last_solution(self._dss))
-
-    def _dispatch(self, output_kva: Complexes, available_kw: Floats) -> None:
-        if len(output_kva):
-            self.handover.dispatch(output_kva, available_kw)
-            self._dispatched = output_kva.copy(), available_kw
+        tried = self.tried
+        if self.twin:
+            self.own.disarm(tried.dss)
+            tried.reset(self.present_taps(), tried.start_steps)
+            self.twin.follow()
+            self.own.disarm(tried.dss)
+            tried.undo_tap_changes()
+        elif not self._seen.observed:
+            start_from(tried.dss, last_solution(tried.dss))
+        self._seen.observed = True
 
     def _solve_extremes(self, taps: Ints, steps: Ints) -> list[OperatingPoint]:
-        found = []
-        for _ in self._extremes:
-            self._reset(taps, steps)
-            found.append(self._measure(self._solve()))
-        return found
+        return [self.tried.measure(self._solve_trial(taps, steps)) for _ in self._extremes]
 
-    def _reset(self, taps: Ints, steps: Ints) -> None:
-        if self._taps_pu is not self._start_taps_pu or taps.tolist() != self._start_taps:
-            taps_pu = np.where(self.scope.own_control, self._start_taps_pu, self.feeder.winding_taps(taps))
-            self._taps_pu = set_winding_taps(self._dss, self.feeder, taps_pu, self._taps_pu)
-        self.contacts.set_open(self._start_contacts)
-        if self._any_moving:
-            self._trial_steps, scheduled = self._start_steps.copy(), self.scope.capacitors.capacitor
-            self._trial_steps[scheduled] = steps[scheduled]
-            set_steps_closed(self._dss, self.feeder, self._trial_steps, self._moving)
+    def _solve_trial(self, taps: Ints, steps: Ints, cold: bool = False) -> SolveStatus:
+        tried, dss = self.tried, self.tried.dss
+        if self.twin:
+            switched = self.own.capacitors and dss.Solution.ControlIterations() != 1
+            if switched or dss.CtrlQueue.QueueSize():
+                self.own.disarm(dss)
+        steps = tried.reset(taps, steps)
+        if cold:
+            dss.YMatrix.SolutionInitialized(False)
+        if self._trials is Trials.WITHOUT_CONTROLS:
+            status = solve_without_controls(dss, tried.balance)
+        elif self.twin and dss.Solution.ControlMode() == EVENT:
+            now, status = clock_seconds(dss), tried.solve(steps)
+            set_clock(dss, now)  # each action has moved it
+        else:
+            status = tried.solve(steps)
+        self._seen.tight |= status.converged and status.tight
+        return status
 
-    def _solve(self) -> SolveStatus:
-        return self._stop_hunting(solve(self._dss, self._rounds, self.balance))
-
-    def _stop_hunting(self, outcome: SolveStatus) -> SolveStatus:
-        """Where the controls hunt, the capacitors are held in the trial's state."""
-        if outcome.settled or not self.own.capacitors:
-            return outcome
-        if self._FOR_MODELS and self._dss.Solution.ControlMode() == STATIC:
-            self.own.disarm(self._dss)  # no trial of the next step would foresee what the hunt left queued
-        set_steps_closed(self._dss, self.feeder, self._trial_steps, self._moving)
-        return solve_without_controls(self._dss, self.balance)._replace(settled=False)
-
-    def _measure(self, outcome: SolveStatus, extremes: Sequence[OperatingPoint] = ()) -> OperatingPoint:
-        undisturbed = all(outcome) and self._dss.Solution.ControlIterations() == 1
-        if self.own.regulators and not undisturbed:
-            self._taps_pu = winding_taps(self._dss, self.feeder)
-        if self._any_switching:
-            self._steps = steps_closed(self._dss, self.feeder)
-        self._outcome = outcome
-        self._can_be_tight |= outcome.converged and outcome.tight  # so one that stalls is near collapse
-        return self._readback.point(outcome, self._taps_pu, self._steps, self._available_kw, extremes)
-
-
-def last_solution(dss: Engine) -> Complexes | None:
-    """The voltages that the next solve would start from; None where it would start cold."""
-    return node_volts(dss) if dss.YMatrix.SolutionInitialized() else None
-
-
-def saved_dispatch(saved: dict[str, Array], scope: ControlScope) -> tuple[Complexes, Floats] | None:
-    """The last set-points and what was available then. The first release kept the outputs in their place."""
-    units = scope.dispatchable.dg
-    if "output_kva" in saved:
-        return saved["output_kva"][units], saved["available_kw"][units]
-    return (saved["dispatch_kva"], saved["dispatch_available_kw"]) if "dispatch_kva" in saved else None
+    def _solve_step(self, taps: Ints, steps: Ints, tight: bool) -> SolveStatus:
+        actual, step = self.actual, self._step
+        actual.reset(taps, steps)
+        step.cleaned_up = step.metered or bool(self.own.signalled)
+        if step.cleaned_up:
+            rounds = max(actual.rounds, self.dss.Solution.MaxControlIterations() * step.metered)
+            step.status = take_time_step(self.dss, rounds, tight, actual.balance)
+        else:
+            step.status = actual.solve(
+                steps
+            )  # should the controls hunt, the set-points were chosen for these
+        return step.status

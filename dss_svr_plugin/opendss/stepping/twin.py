@@ -11,7 +11,7 @@ Controls are treated by what they can remember:
 
 import numpy as np
 
-from ..api.bulk import start_from
+from ..api.bulk import last_solution, start_from
 from ..api.engine import WHOLE_MATRIX, Engine, names_of, read, write
 from ..api.solving import (
     CONTROLS_OFF,
@@ -26,7 +26,6 @@ from ..api.solving import (
 from ..api.storage import StorageState, Stores
 from ..api.switchgear import Contacts
 from ..extract.own_controls import PROTECTION, OwnControls, inverter_mode
-from .live_circuit import last_solution
 
 _DELAYS = {"regcontrol": ("delay",), "capcontrol": ("delay", "delayoff")}
 _ACTIONS: dict[str, tuple[int, ...]] = {"regcontrol": (0,), "capcontrol": (1, 2)}  # tap; open, close
