@@ -9,7 +9,7 @@ from drawn_feeders import closed_steps, draw, looping
 from studying import study, taps_of
 
 from dss_svr_plugin import InputError, StudyWarning, TapScheduler
-from dss_svr_plugin.opendss.api import engine
+from dss_svr_plugin.opendss.compiling import loading
 from dss_svr_plugin.opendss.stepping import copying
 
 FINE = {"positions": 16, "step": 0.00625}
@@ -330,7 +330,7 @@ def test_zones_and_margins_narrow_the_limits():
 def test_no_call_changes_the_working_directory(tmp_path, monkeypatch):
     text, seconds = draw(0)
     dss = looping(text, seconds)
-    monkeypatch.setattr(engine, "_spare_engines", [])  # so that new contexts are made
+    monkeypatch.setattr(loading, "_spare_engines", [])  # so that new contexts are made
     monkeypatch.chdir(tmp_path)
     with TapScheduler(dss) as scheduler:
         scheduler.solve()
