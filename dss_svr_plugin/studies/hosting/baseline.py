@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,17 +9,18 @@ import pandas as pd
 from ...errors import InputError, warn
 from ...grid.arrays import Floats, Ints
 from ...grid.limit_kinds import LOADING_WEIGHT, Kind
+from ...grid.limits import breaks
 from ...grid.objective import operations
 from ...grid.state import OperatingPoint
 from ...profiles import Profiles
 from ...record import StepRecord
 from ..study import Study
 from .breach import Breach
-from .judge import SLACK_PU, Existing, Judge, Row
+from .judge import REPLAY_ERROR_PU, Existing, Judge, Row
 from .options import Options
 from .site import PLANT
 
-_TELLING_SUN = 0.5  # of its peak: in weaker sun, a voltage near the limit says little about a plant
+_CRITICAL_SUN = 0.5  # of its peak: in weaker sun, a voltage near the limit says little about a plant
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,22 +35,15 @@ class Baseline:
     node_steps: int = 0  # the study's size
 
 
-class TapCounter:
-    """Counts each regulator's operations, as a run's `tap_operations` table does."""
+def operations_by_regulator(taps: list[dict[str, int]]) -> Counter[str]:
+    """Count as a run's `tap_operations` table does, from each step's positions by name."""
+    table = pd.DataFrame(taps)
+    counts = operations(table.to_numpy(float)).sum(axis=0).tolist()
+    return Counter(dict(zip(table.columns, counts, strict=True)))
 
-    def __init__(self) -> None:
-        self._taps: list[dict[str, int]] = []
 
-    def add(self, record: StepRecord) -> None:
-        self._taps.append(dict(zip(record.names.regulators, record.tap.tolist(), strict=True)))
-
-    @cached_property
-    def operations(self) -> Counter[str]:
-        """Ask once the last step has been added."""
-        taps = pd.DataFrame(self._taps)
-        return Counter(
-            dict(zip(taps.columns, operations(taps.to_numpy(float)).sum(axis=0).tolist(), strict=True))
-        )
+def positions(record: StepRecord) -> dict[str, int]:
+    return dict(zip(record.names.regulators, record.tap.tolist(), strict=True))
 
 
 def plant_output(profiles: Profiles) -> Floats:
@@ -77,17 +70,17 @@ def plant_output(profiles: Profiles) -> Floats:
 def survey(study: Study, sun: Floats, options: Options, added_loading_pct: float | None) -> Baseline:
     """Run a study whose plant is idle. `added_loading_pct` is a loading limit that the scenario lacks."""
     judge = Judge(study, Existing(), added_loading_pct)
-    notes, counter, taps = _Notes(judge, options), TapCounter(), []
-    telling: dict[int, tuple[float, int, OperatingPoint]] = {}  # by score: its least, where and at what flow
-    first, violating, least_sun = None, 0, _TELLING_SUN * sun.max()
+    log, named_taps, taps = _ExistingLog(judge, options), [], []
+    worst_steps: dict[int, tuple[float, int, OperatingPoint]] = {}  # by score: its least, step and flow
+    first, violating, least_sun = None, 0, _CRITICAL_SUN * sun.max()
     base_kva, nodes = study.controller.circuit.feeder.base_kva, len(judge.limits.watched)
     for step, record in judge.steps(range(len(sun))):
         if record is None or not judge.has_voltages():
             return Baseline(judge.breach(step, record is not None))
         point, excess_pu = judge.point, judge.excess_pu()
-        notes.add(step, excess_pu)
+        log.add(step, excess_pu)
         rows = judge.limits.rows
-        if not point.converged or notes.opened:
+        if not point.converged or log.opened:
             breach = judge.breach(step)
         else:
             excused = rows.of_kind(Kind.LOADING) & bool(added_loading_pct)
@@ -95,23 +88,22 @@ def survey(study: Study, sun: Floats, options: Options, added_loading_pct: float
         if breach and not options.allow_existing:
             return Baseline(breach)
         first, violating = first or breach, violating + bool(breach)
-        counter.add(record)
+        named_taps.append(positions(record))
         taps.append(point.taps)
         if sun[step] >= least_sun:
             # The most sun, the most export, and the least room to either limit per unit of sun.
             sides = (excess_pu[rows.of_kind(side)] for side in (Kind.OVERVOLTAGE, Kind.UNDERVOLTAGE))
             rooms = (-min(float(side.max(initial=-np.inf)), 0) / sun[step] for side in sides)
             for k, score in enumerate((-sun[step], point.import_kw - base_kva * sun[step], *rooms)):
-                if k not in telling or score < telling[k][0]:
-                    telling[k] = (score, step, point)
-    critical = {step: point for _, step, point in telling.values()}
-    existing = notes.existing(steered=added_loading_pct is None)
-    return Baseline(
-        first, True, violating, existing, critical, tuple(taps), counter.operations, len(sun) * nodes
-    )
+                if k not in worst_steps or score < worst_steps[k][0]:
+                    worst_steps[k] = (score, step, point)
+    critical = {step: point for _, step, point in worst_steps.values()}
+    existing = log.existing(steered=added_loading_pct is None)
+    counts = operations_by_regulator(named_taps)
+    return Baseline(first, True, violating, existing, critical, tuple(taps), counts, len(sun) * nodes)
 
 
-class _Notes:
+class _ExistingLog:
     """Keeps each step's violations, and the loadings that are within the tolerance of one."""
 
     def __init__(self, judge: Judge, options: Options) -> None:
@@ -130,7 +122,7 @@ class _Notes:
             self._unconverged.add(step)
         if withheld_pct := judge.withheld_pct():
             self._withheld_pct[step] = withheld_pct
-        broken = excess_pu > SLACK_PU
+        broken = breaks(excess_pu + REPLAY_ERROR_PU)
         is_loading = judge.limits.rows.of_kind(Kind.LOADING)
         overload_pu = (
             LOADING_WEIGHT * options.existing_tolerance_pct / (judge.limits.max_loading_pct or np.inf)

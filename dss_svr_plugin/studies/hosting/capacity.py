@@ -137,14 +137,14 @@ def _prepare(
     folder.note([], warnings=list(dict.fromkeys([*folder.metadata.get("warnings", ()), *found])))
 
     # Where the feeder cannot be judged, or its own protection cuts a bus off, there is nothing to search.
-    hopeless = {
+    unserved = {
         name: Capacity(0.0, _existing(baseline.breach, baseline.existing.opened))
         for name, site in left.items()
         if baseline.breach and not (baseline.usable and all(last.live[node] for node, _ in site.legs))
     }
-    if hopeless:
-        folder.add(hopeless, list(sites))
-    if len(hopeless) == len(left):
+    if unserved:
+        folder.add(unserved, list(sites))
+    if len(unserved) == len(left):
         return folder, None, {}
     if added_pct:
         strict = variants.holding_loading(strict, baseline.existing.overloaded)

@@ -11,7 +11,7 @@ from ...grid.arrays import Floats
 from ...grid.scope import ControlScope
 from ...opendss.measure.trip import FrozenFlow, Trip
 from ...scenario import Scenario
-from .baseline import TapCounter
+from .baseline import operations_by_regulator, positions
 from .breach import Breach, Limit
 from .judge import Judge
 from .site import PLANT, Site
@@ -34,14 +34,14 @@ def measure(shared: Shared, scenario: Scenario, site: Site, kw: float) -> dict[L
 
     A criterion that nothing is subject to, as on a feeder without regulators, has no reading.
     """
-    criteria, counter = shared.options.criteria, TapCounter()
+    criteria, taps = shared.options.criteria, []
     worst: dict[Limit, Reading] = {}
     with shared.open(scenario, site, kw, to_the_end=True) as study:
         judge, scope = Judge(study, shared.baseline.existing), None
         for step, record in judge.steps(range(len(shared.sun))):
             if record is None or not judge.point.plausible:
                 return None
-            counter.add(record)
+            taps.append(positions(record))
             if set(criteria) == {Limit.TAP_OPERATIONS}:
                 continue
             if (circuit := study.controller.circuit).scope is not scope:
@@ -54,12 +54,10 @@ def measure(shared: Shared, scenario: Scenario, site: Site, kw: float) -> dict[L
             for reading in _on_trip(step, scope, *flows, criteria):
                 limit = reading.breach.limit
                 worst[limit] = max(worst.get(limit, reading), reading, key=lambda each: each.used)
-    if Limit.TAP_OPERATIONS in criteria and counter.operations:
+    if Limit.TAP_OPERATIONS in criteria and (counts := operations_by_regulator(taps)):
         days = max(len(shared.sun) * shared.profiles.clock.step / timedelta(days=1), 1)
-        names = list(counter.operations)
-        added = (
-            np.array([counter.operations[name] - shared.baseline.operations[name] for name in names]) / days
-        )
+        names = list(counts)
+        added = np.array([counts[name] - shared.baseline.operations[name] for name in names]) / days
         most = criteria[Limit.TAP_OPERATIONS]
         # Half an operation on both sides keeps the share finite where none is allowed.
         used = (added + 0.5) / (most + 0.5)

@@ -14,13 +14,13 @@ _MOST_SECANTS = 6  # after these the excess has proved a poor guide, and halving
 Check = Callable[[float], Breach | None]
 
 
-def settle(check: Check, kw: float, max_kw: float, stride: float = MARGIN) -> tuple[float, Breach]:
+def find_edge(check: Check, kw: float, max_kw: float, stride: float = MARGIN) -> tuple[float, Breach]:
     """A size near `kw` that holds, with the breach at `MARGIN` times it. `check` must be cached."""
     while True:
         kw = bracket(check, kw, max_kw, stride, MARGIN)
         if kw >= max_kw:
             return kw, Breach(Limit.SEARCH_CAP)
-        larger_kw = times_margin(kw) if kw else LEAST_KW
+        larger_kw = scaled(kw) if kw else LEAST_KW
         if breach := check(larger_kw):
             return kw, breach
         # Whole taps make the edge ragged: a size may hold above one that failed.
@@ -47,13 +47,13 @@ def bracket(check: Check, kw: float, max_kw: float, stride: float, resolution: f
         edge_kw = _secant_kw(failures) if len(failures) <= _MOST_SECANTS else math.nan
         if failed_kw == math.inf:
             # An edge that was thought near seldom lies further than two margins off.
-            kw = min(times_margin(held_kw) if stride < MARGIN**3 else rounded(held_kw * stride), max_kw)
+            kw = min(scaled(held_kw) if stride < MARGIN**3 else rounded(held_kw * stride), max_kw)
         elif resolution == MARGIN and failed_kw < held_kw * MARGIN**2.5:
-            kw = times_margin(held_kw)  # which would have to be tried in any case
+            kw = scaled(held_kw)  # which would have to be tried in any case
         elif edge_kw > max(held_kw, failed_kw / _LONGEST_STRIDE**2):
             # Just under the edge; or just over it, where a size that near has held.
             under_kw = rounded(min(edge_kw / resolution**_AIM, failed_kw / resolution), math.ceil)
-            kw = max(under_kw, LEAST_KW) if under_kw > held_kw * resolution else _times(held_kw, resolution)
+            kw = max(under_kw, LEAST_KW) if under_kw > held_kw * resolution else scaled(held_kw, resolution)
         elif not held_kw:
             kw = max(rounded(failed_kw / stride, math.ceil), LEAST_KW)
         else:
@@ -71,11 +71,7 @@ def _secant_kw(failures: list[tuple[float, Breach]]) -> float:
     return near_kw - near.excess * (far_kw - near_kw) / (far.excess - near.excess)
 
 
-def times_margin(kw: float) -> float:
-    return _times(kw, MARGIN)
-
-
-def _times(kw: float, factor: float) -> float:
+def scaled(kw: float, factor: float = MARGIN) -> float:
     return float(f"{kw * factor:.10g}")  # as the plant's command writes it
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...grid.arrays import Floats, Ints
 from ...grid.limit_kinds import Kind
-from ...grid.limits import LIMIT_SLACK_PU, FeederLimits
+from ...grid.limits import LIMIT_SLACK_PU, FeederLimits, breaks
 from ...grid.scope import ControlScope
 from ...grid.state import OperatingPoint
 from ...opendss.measure.protection import Protection
@@ -18,7 +18,7 @@ from ..study import Study
 from .breach import Breach, Limit
 from .site import PLANT
 
-SLACK_PU = 0.98 * LIMIT_SLACK_PU  # a run's own tolerance, less room for a replay's rounding
+REPLAY_ERROR_PU = 2e-6  # added to each excess, so that what holds here holds in a replay too
 _FIGURES = {Kind.OVERVOLTAGE: "v_pu", Kind.UNDERVOLTAGE: "v_pu", Kind.LOADING: "loading_pct"}  # of a Breach
 
 Row = tuple[Kind, str]  # one limit of one node or element
@@ -29,9 +29,7 @@ class Existing:
     """What the feeder breaks by itself, and is excused."""
 
     rows: tuple[Row, ...] = ()
-    allowed: Mapping[int, tuple[Ints, Floats]] = field(
-        default_factory=dict
-    )  # by step: rows, and excess in pu
+    allowed: Mapping[int, tuple[Ints, Floats]] = field(default_factory=dict)  # by step: rows, excess in pu
     overloaded: frozenset[str] = frozenset()  # judged although the scheduler ignores their loading
     unconverged: frozenset[int] = frozenset()  # steps
     opened: dict[str, int] = field(default_factory=dict)  # protective devices, and their first step open
@@ -124,14 +122,15 @@ class Judge:
         return Breach(Limit.CURTAILMENT, step, unit, excess=excess_pct / 100)
 
     def worst(self, step: int, excess_pu: Floats) -> Breach | None:
-        if excess_pu.max(initial=0) <= SLACK_PU:
+        """Name the limit that is broken the furthest, if any is."""
+        if not breaks(excess_pu := excess_pu + REPLAY_ERROR_PU).any():
             return None
         rows, row = self.limits.rows, int(excess_pu.argmax())
         # The scheduler spreads an overload onto the voltages, so a near tie is the overload's doing.
         overloads_pu = np.where(rows.of_kind(Kind.LOADING), excess_pu, 0)
-        if overloads_pu.max() > max(SLACK_PU, excess_pu[row] / 2):
+        if overloads_pu.max() > max(LIMIT_SLACK_PU, excess_pu[row] / 2):
             row = int(overloads_pu.argmax())
         worst = max((self.point, *self.point.extremes), key=lambda case: rows.excess_pu(case)[row])
         (kind, place), value = self.rows[row], float(rows.values(worst)[row])
         figure = {_FIGURES.get(kind, "value"): value}
-        return Breach(Limit(kind.value), step, place, excess=excess_pu[row] - SLACK_PU, **figure)
+        return Breach(Limit(kind.value), step, place, excess=excess_pu[row] - LIMIT_SLACK_PU, **figure)

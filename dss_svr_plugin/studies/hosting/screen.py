@@ -45,7 +45,7 @@ class Screen:
             self._known[kw] = self._first_breach(kw)
         return self._known[kw]
 
-    def learn(self, breaches: Sequence[Breach]) -> None:
+    def add_failures(self, breaches: Sequence[Breach]) -> None:
         """Take in steps at which the whole span has failed. The feeder's own controls need the run-up too."""
         sunny = np.flatnonzero(self._shared.sun)
         for step in (breach.step for breach in reversed(breaches) if breach.step is not None):

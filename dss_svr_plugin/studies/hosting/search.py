@@ -8,7 +8,7 @@ from ...scenario import Scenario
 from . import variants
 from .breach import Breach, Limit
 from .criteria import Reading, measure
-from .edge import MARGIN, Check, bracket, rounded, settle, times_margin
+from .edge import MARGIN, Check, bracket, find_edge, rounded, scaled
 from .options import LEAST_KW
 from .screen import Screen, scheduled_edge_kw
 from .site import Site
@@ -45,7 +45,7 @@ def find_capacity(shared: Shared, site: Site, estimate_kw: float) -> Capacity:
         by_criterion_kw |= {limit.value: search.criterion_kw(limit, kw) for limit in shared.options.criteria}
         if search.check_all(kw):
             least_kw = min(size for size in by_criterion_kw.values() if not math.isnan(size))
-            kw, breach = settle(search.check_all, max(least_kw, LEAST_KW), kw)
+            kw, breach = find_edge(search.check_all, max(least_kw, LEAST_KW), kw)
     scenario = shared.planted(search.holding(kw), site, kw) if kw else None
     return Capacity(kw, breach, scenario, by_criterion_kw)
 
@@ -62,17 +62,17 @@ class _BusSearch:
 
     def within_limits(self, estimate_kw: float) -> tuple[float, Breach]:
         shared, max_kw = self._shared, self._max_kw
-        kw, breach = settle(self._check, self._screened_kw(estimate_kw), max_kw)
+        kw, breach = find_edge(self._check, self._screened_kw(estimate_kw), max_kw)
         if shared.options.max_curtailment_pct and (rule := variants.curtailing_rule(shared.users)):
             # Uncurtailed stays a candidate: curtailment that only spares a tap move must not cost capacity.
             self._candidates.insert(0, variants.curtailing_plant(self._fast, rule))
-            kw, breach = settle(self._check, max(kw, LEAST_KW), max_kw, stride=1.25)
+            kw, breach = find_edge(self._check, max(kw, LEAST_KW), max_kw, stride=1.25)
         elif 0 < kw < max_kw / MARGIN and self._sdp_may_help():
             self._candidates.append(shared.strict)
-            if not self._check(times_margin(kw)):
-                kw, breach = settle(self._check, times_margin(kw), max_kw)
+            if not self._check(scaled(kw)):
+                kw, breach = find_edge(self._check, scaled(kw), max_kw)
         if kw and self._check_users(kw):
-            kw, breach = settle(lambda kw: self._check(kw) or self._check_users(kw), kw, max_kw)
+            kw, breach = find_edge(lambda kw: self._check(kw) or self._check_users(kw), kw, max_kw)
         return kw, breach
 
     def _sdp_may_help(self) -> bool:
@@ -109,21 +109,21 @@ class _BusSearch:
     def _screened_kw(self, estimate_kw: float) -> float:
         """Find the edge on a few steps, and again with those at which the whole span then fails."""
         shared, fast, max_kw = self._shared, self._fast, self._max_kw
-        kw, stride, trusted = min(rounded(max(estimate_kw, LEAST_KW)), max_kw), _FIRST_STRIDE, False
+        kw, stride, sized = min(rounded(max(estimate_kw, LEAST_KW)), max_kw), _FIRST_STRIDE, False
         can_size = fast.control.optimises and fast.control.repair and not shared.options.volt_var
         if can_size and (edge_kw := scheduled_edge_kw(shared, fast, self._site, kw)):
-            kw, trusted = min(rounded(max(edge_kw / _UNDER_THE_EDGE, LEAST_KW)), max_kw), True
+            kw, sized = min(rounded(max(edge_kw / _UNDER_THE_EDGE, LEAST_KW)), max_kw), True
         with Screen(shared, variants.for_screening(fast), self._site) as screen:
             for _ in range(_MOST_SCREENINGS):
-                if not trusted:
+                if not sized:
                     if not (held_kw := bracket(screen.check, kw, max_kw, stride, _SCREEN_RESOLUTION)):
                         return LEAST_KW
                     kw = held_kw if held_kw >= max_kw else max(rounded(held_kw / _UNDER_THE_SCREEN), LEAST_KW)
                 found = self._breaches(fast, kw, most=_BREACHES_SOUGHT[fast.control.optimises])
-                screen.learn(found[:_BREACHES_FED_BACK])
+                screen.add_failures(found[:_BREACHES_FED_BACK])
                 if not found or not screen.check(kw):  # the latter: only the whole span shows this fault
                     break
-                stride, trusted = MARGIN, False
+                stride, sized = MARGIN, False
         return kw
 
     def _measure(self, kw: float) -> dict[Limit, Reading] | None:
@@ -157,6 +157,6 @@ class _BusSearch:
             kw = min(
                 rounded(max(kw / max(used, 1 / CRITERIA_REACH**2) / _UNDER_THE_EDGE, LEAST_KW)), reach_kw
             )
-        kw, breach = settle(self._criterion_check([limit]), kw, reach_kw)
+        kw, breach = find_edge(self._criterion_check([limit]), kw, reach_kw)
         # A flow that is lost above what the limits allow says nothing of this criterion.
         return kw if breach.limit is limit or kw < limits_kw else math.nan

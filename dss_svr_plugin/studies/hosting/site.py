@@ -35,10 +35,6 @@ class Site:
     base_kv: float  # line to line
     legs: tuple[tuple[int, int], ...]  # the two nodes of each phase
 
-    @property
-    def bus(self) -> str:
-        return self.name.partition(".")[0]
-
     def plant(self, kw: float, volt_var: bool = False) -> tuple[str, ...]:
         # Outside vminpu..vmaxpu OpenDSS would turn the plant into an impedance.
         command = (

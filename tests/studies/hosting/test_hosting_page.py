@@ -17,7 +17,7 @@ from dss_svr_plugin.report.feeder_map import MAX_DOTS
 from dss_svr_plugin.report.hosting_page import show
 from dss_svr_plugin.report.hosting_results import hosting_folders
 
-STORED = Path(__file__).parent / "data/hosting_1"
+STORED = Path(__file__).parents[2] / "data/hosting_1"
 ODD = "=<b>x</b>"
 SORT_TWICE = """<script>
 const head = [...document.querySelectorAll("#buses th")].find(th => th.textContent === "low: kW");

@@ -16,7 +16,7 @@ from hosting_feeders import FEEDER, LOAD, PLANTS, SCENARIO, SUN, capacity, in_th
 
 from dss_svr_plugin import InputError, Scenario, StudyWarning, hosting_capacity, run
 
-STORED = Path(__file__).parent / "data/hosting_1"
+STORED = Path(__file__).parents[2] / "data/hosting_1"
 
 pytestmark = pytest.mark.filterwarnings("ignore::dss_svr_plugin.errors.StudyWarning")
 
