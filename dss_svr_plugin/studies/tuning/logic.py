@@ -26,10 +26,10 @@ class Logic:
     """Row r holds candidate r modulo their number."""
 
     def __init__(
-        self, controllers: Controllers, settings: Sequence[Setting], candidates: Floats, lanes: int
+        self, controllers: Controllers, settings: Sequence[Setting], candidates: Floats, repeats: int
     ) -> None:
         regulators, capacitors = controllers.regulators, controllers.capacitors
-        self._count, self._rows = len(regulators), lanes * len(candidates)
+        self._count, self._rows = len(regulators), repeats * len(candidates)
         self.is_regulator = np.arange(len(controllers)) < self._count
         self.highest = _floats([r.unit.max_tap for r in regulators] + [c.steps for c in capacitors])
         self.lowest = -self.highest * self.is_regulator
@@ -44,7 +44,7 @@ class Logic:
         tuned |= {key: np.zeros((len(candidates), len(capacitors))) for key in THRESHOLDS}
         for setting, values in zip(settings, candidates.T, strict=True):
             tuned[setting.key][:, setting.control - self._count * (setting.key in THRESHOLDS)] = values
-        self._tuned = {key: np.tile(values.astype(np.float32), (lanes, 1)) for key, values in tuned.items()}
+        self._tuned = {key: np.tile(values.astype(np.float32), (repeats, 1)) for key, values in tuned.items()}
 
         self._tap_v = _floats(r.tap_v for r in regulators)
         self._middle_pu = _floats(r.unit.middle_pu for r in regulators)

@@ -19,9 +19,9 @@ from .trial import Trial, positions
 RESERVE_PU = 2e-4  # kept inside the limits, for the model's own error
 _SCALE_PU = 3e-4  # an excess beyond the reserve at which the penalty turns from quadratic to logarithmic
 _HUNTING_PU = 0.01  # the excess that a step counts as where the controls do not settle
-_WINDING_ROUNDS = 12  # positions by which a period's two starts lie below and above the trial's
-_CONCEDED_PU = 0.015  # about a band: how much further out than as shipped a hopeless node may be
-_LANES_AT_ONCE = 4096  # periods times settings; more would fall out of the processor's cache
+_START_OFFSET = 12  # positions by which a period's two starts lie below and above the trial's
+_TOLERATED_PU = 0.015  # about a band: how much further out than as shipped an unfixable node may be
+_ROWS_AT_ONCE = 4096  # periods times settings; more would fall out of the processor's cache
 
 
 class Score(NamedTuple):
@@ -53,9 +53,8 @@ class Model:
     @property
     def groups(self) -> slice:
         """Where the limits' excesses are among the readings. The controllers' follow."""
-        sensed = REGULATOR_READINGS * len(self.controllers.regulators) + CAPACITOR_READINGS * len(
-            self.controllers.capacitors
-        )
+        sensed = REGULATOR_READINGS * len(self.controllers.regulators)
+        sensed += CAPACITOR_READINGS * len(self.controllers.capacitors)
         return slice(1, self.slopes.shape[2] - sensed)
 
     def readings(self, at: Array) -> Floats:
@@ -64,7 +63,7 @@ class Model:
 
     def score(self, candidates: Floats, periods: Sequence[int]) -> Score:
         """`candidates` are (candidates, settings). Cost is the first case's; all count for the limits."""
-        at_once = max(1, _LANES_AT_ONCE // (2 * len(self.intercept) * len(candidates)))
+        at_once = max(1, _ROWS_AT_ONCE // (2 * len(self.intercept) * len(candidates)))
         parts = [self._score(candidates, periods[k : k + at_once]) for k in range(0, len(periods), at_once)]
         return Score(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -74,9 +73,7 @@ class Model:
         case, edge, period = np.indices(shape).reshape(3, -1)
         steps, count = self.periods.grid[periods][period], len(candidates)
         logic = Logic(self.controllers, self.settings, candidates, len(steps))
-        start = (
-            self.positions[case, steps[:, 0]] + np.outer(2 * edge - 1, logic.is_regulator) * _WINDING_ROUNDS
-        )
+        start = self.positions[case, steps[:, 0]] + np.outer(2 * edge - 1, logic.is_regulator) * _START_OFFSET
         at = np.repeat(np.clip(start, logic.lowest, logic.highest), count, axis=0).astype(np.float32)
         memory, groups = logic.fresh_memory(), self.groups
         cost, penalty = np.zeros((2, len(steps), count), dtype=np.float32)
@@ -85,11 +82,11 @@ class Model:
             intercept, slopes = self.intercept[case, steps[:, k]], self.slopes[self.sample[steps[:, k]]]
             sensing = (intercept[:, groups.stop :], slopes[:, :, groups.stop :])
             if k == 0:
-                settle(logic, memory, at, sensing, None, winding=True)
+                settle(logic, memory, at, sensing, None, starting=True)
             before = at.copy()
             hunting = settle(logic, memory, at, sensing, k * self.step_seconds if self.timed else None)
-            by_lane = at.reshape(len(steps), count, -1)
-            found = by_lane @ slopes[:, :, : groups.stop] + intercept[:, None, : groups.stop]
+            by_period = at.reshape(len(steps), count, -1)
+            found = by_period @ slopes[:, :, : groups.stop] + intercept[:, None, : groups.stop]
             cost += (found[..., 0] - intercept[:, :1]) * (self.step_seconds / 3600)
             cost += (np.abs(at - before) @ self.prices_kwh).reshape(cost.shape)
             excess = found[..., groups].reshape(len(at), -1)
@@ -112,18 +109,18 @@ def settle(
     at: Array,
     sensing: tuple[Floats, Floats],
     now: float | None,
-    winding: bool = False,
+    starting: bool = False,
 ) -> Ints:
     """Let the controls act until none moves, and return the rows of `at` in which they hunt.
 
-    While `winding` to the start, each moves one position at a time and none waits for another.
+    While `starting` a period, each moves one position at a time and none waits for another.
     """
     intercept, slopes = sensing
     count = len(at) // len(slopes)
     sensed = (at.reshape(len(slopes), count, -1) @ slopes + intercept[:, None]).reshape(len(at), -1)
     rows = np.arange(len(at))
-    for _ in range(3 * _WINDING_ROUNDS if winding else logic.rounds):
-        moves, acted = logic.act(rows, sensed, at[rows], memory, now, winding)
+    for _ in range(3 * _START_OFFSET if starting else logic.rounds):
+        moves, acted = logic.act(rows, sensed, at[rows], memory, now, starting)
         rows, moves = rows[acted], moves[acted]
         if not len(rows):
             break
@@ -141,14 +138,14 @@ def intercepts(controllers: Controllers, trials: Sequence[Trial]) -> tuple[Float
     return np.array(found, dtype=np.float32), at
 
 
-def conceded_pu(model: Model, scheduled: Ints, schedule_held: Array) -> Floats:
+def tolerated_pu(model: Model, scheduled: Ints, schedule_held: Array) -> Floats:
     """By step and group: the excess that no settings are asked to remove, as the schedule could not.
 
-    `model` is about the shipped settings. Otherwise one hopeless node would drag every other after it.
+    `model` is about the shipped settings. Otherwise one unfixable node would drag every other after it.
     """
     at_best, shipped = (model.readings(at)[:, model.groups] for at in (scheduled, model.positions[0]))
-    hopeless = (at_best > 0) & ~schedule_held[:, None]
-    return np.where(hopeless, np.maximum(shipped, at_best) + _CONCEDED_PU, 0)
+    unfixable = (at_best > 0) & ~schedule_held[:, None]
+    return np.where(unfixable, np.maximum(shipped, at_best) + _TOLERATED_PU, 0)
 
 
 def _change(at: Array, sample: Ints, slopes: Floats) -> Floats:

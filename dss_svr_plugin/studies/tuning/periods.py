@@ -9,16 +9,14 @@ from scipy.cluster.vq import kmeans2, vq
 
 from ...grid.arrays import Array, Floats, Ints
 
-_LONGEST_STEPS = (
-    288  # a day at five minutes. A period's steps are simulated in turn, and periods side by side
-)
+_LONGEST_STEPS = 288  # a day at five minutes. Its steps are simulated in turn, and periods side by side
 _TYPICAL = 12
 _PARTS = 24  # of a period, by whose means periods are compared
 
 
 @dataclass(frozen=True)
 class Periods:
-    """Days from the span's start; with steps under five minutes, shorter stretches."""
+    """Days from the span's start; with steps under five minutes, periods of 288 steps."""
 
     steps: int  # in the span
     length: int

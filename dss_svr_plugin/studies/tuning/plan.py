@@ -48,7 +48,7 @@ class Plan:
         """Of an operation, by control."""
         taps = [self.scenario.control.tap_cost_kwh] * len(self.controllers.regulators)
         return np.array(
-            taps + [self.capacitor_prices_kwh[r.index] for r in self.controllers.capacitors], np.float32
+            taps + [self.capacitor_prices_kwh[c.index] for c in self.controllers.capacitors], "f4"
         )
 
     def with_settings(self, values: Floats) -> Scenario:
@@ -93,12 +93,10 @@ class Plan:
     def nodes_outside(self, results: Results) -> frozenset[str]:
         """Those that a run leaves outside their limits at any step."""
         found: set[str] = set()
-        for part in (
-            stream(results, "voltages", ["node", "v_pu"]) if results.steps["violations"].any() else ()
-        ):
-            for node, least, most in (
-                part.to_pandas().groupby("node")["v_pu"].agg(["min", "max"]).itertuples()
-            ):
+        parts = stream(results, "voltages", ["node", "v_pu"]) if results.steps["violations"].any() else ()
+        for part in parts:
+            extremes_pu = part.to_pandas().groupby("node")["v_pu"].agg(["min", "max"])
+            for node, least, most in extremes_pu.itertuples():
                 low, high = self.ranges_pu.get(node, (-np.inf, np.inf))
                 if breaks(np.maximum(low - least, most - high)):
                     found.add(node)

@@ -9,7 +9,7 @@ from ...results.reader import Results
 from .folder import SCHEDULE, TuneFolder
 from .jobs import Job, Jobs, run_schedule
 from .judging import Confirmed
-from .model import Model, conceded_pu, intercepts
+from .model import Model, intercepts, tolerated_pu
 from .plan import Plan
 from .search import Found, Problem, search, whole_merit, with_failing
 from .space import Space
@@ -30,11 +30,11 @@ class Rounds:
             "the schedule": Job(None, run_schedule, (plan.schedule(), folder.path / SCHEDULE, afresh))
         }
         # Side by side, on the guess that the schedule will hold every node.
-        self._hopeless: frozenset[str] = frozenset()
+        self._unfixable: frozenset[str] = frozenset()
         jobs.run(schedule | self._trials("the shipped settings", plan.shipped), warns=True)
         self.results = Results.open(folder.path / SCHEDULE)
-        self.schedule, self._hopeless = plan.log_of(self.results), plan.nodes_outside(self.results)
-        again = " again" if self._hopeless else ""
+        self.schedule, self._unfixable = plan.log_of(self.results), plan.nodes_outside(self.results)
+        again = " again" if self._unfixable else ""
         trials = jobs.run(self._trials(f"the shipped settings{again}", plan.shipped))
         self.shipped = self.best = Confirmed(plan, plan.shipped, list(trials.values()))
         self.history: list[tuple[int, Confirmed]] = []  # with the number of periods searched on
@@ -47,13 +47,13 @@ class Rounds:
             float(np.abs(series[:, :2]).max(axis=1).sum()) * plan.step_seconds / 3600, 1e-9
         )
         self._scheduled = positions(plan.controllers, self.schedule)
-        self._conceded_pu = conceded_pu(self._model(self.shipped), self._scheduled, self.schedule.held > 0)
+        self._tolerated_pu = tolerated_pu(self._model(self.shipped), self._scheduled, self.schedule.held > 0)
 
     def __iter__(self) -> Iterator[None]:
         latest, periods = self.shipped, self.searched
         for number in range(1, MOST_ROUNDS + 1):
             model = self._model(latest)
-            model.intercept[:, :, model.groups] -= self._conceded_pu
+            model.intercept[:, :, model.groups] -= self._tolerated_pu
             space = Space(model, self._scheduled)
             problem = Problem(model, space, self._features, self._energy_kwh)
             start, strides = (space.fit, _FIRST_STRIDES) if number == 1 else (latest.values, _LATER_STRIDES)
@@ -102,7 +102,7 @@ class Rounds:
             jobs[case] = Job(
                 Trial,
                 run_trial,
-                (scenario, (load, sun), self._hopeless, self._folder.stage_path(f"{case} in part")),
+                (scenario, (load, sun), self._unfixable, self._folder.stage_path(f"{case} in part")),
             )
         return jobs
 

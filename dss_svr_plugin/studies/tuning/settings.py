@@ -20,9 +20,7 @@ _STEP_V = 0.1
 _SET_POINT_V = (110.0, 130.0)
 _BAND_V = (1.0, 6.0)
 _MOST_COMPENSATION_V = 24.0
-_BAND_IN_TAPS = (
-    1.25  # at least: a band of one tap hunts as soon as a tap moves the voltage more than nominally
-)
+_BAND_IN_TAPS = 1.25  # at least: a band of one tap hunts once a tap moves the voltage more than nominally
 _LIKE_120 = 0.01  # a PT that gives 120 V this nearly at 1 pu is taken to be on the 120 V base
 
 FORWARD = ("vreg", "band", "r", "x", "ldc_z")

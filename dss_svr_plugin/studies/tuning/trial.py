@@ -70,23 +70,25 @@ class Trial(Log):
 
 def positions(controllers: Controllers, log: Log) -> Ints:
     """(steps, controls)."""
-    regulators, capacitors = (
-        [controller.index for controller in each] for each in (controllers.regulators, controllers.capacitors)
-    )
-    return np.hstack([log.taps[:, regulators], log.steps_closed[:, capacitors]])
+    return np.hstack([log.taps, log.steps_closed])[:, _places(controllers, log.taps.shape[1])]
+
+
+def _places(controllers: Controllers, regulators: int) -> list[int]:
+    """Of the controls, among all of the feeder's regulators and then all of its capacitors."""
+    return [r.index for r in controllers.regulators] + [regulators + c.index for c in controllers.capacitors]
 
 
 def run_trial(
-    scenario: Scenario, scaled: tuple[float, float], hopeless: Collection[str], unfinished: Path
+    scenario: Scenario, scaled: tuple[float, float], unfixable: Collection[str], unfinished: Path
 ) -> Trial:
     """`scaled` are factors on the load and the sun. Slopes are measured only where both are 1.
 
-    The `hopeless` nodes get groups of their own, as they would hide the rest. Ctrl-C leaves the finished
+    The `unfixable` nodes get groups of their own, as they would hide the rest. Ctrl-C leaves the finished
     steps in the file `unfinished`, from which the next call goes on.
     """
     with open_study(scenario, scaled=scaled) as study:
         circuit = study.controller.circuit
-        controllers, groups = read_controllers(circuit.dss, circuit.scope), _Groups(circuit.scope, hopeless)
+        controllers, groups = read_controllers(circuit.dss, circuit.scope), _Groups(circuit.scope, unfixable)
         figures, held, taps, steps_closed, readings = _run_steps(study, controllers, groups, unfinished)
         figures, readings = np.nan_to_num(figures), _without_gaps(readings)
         features = figures[:, [FIGURES.index(name) for name in ("import_kw", "import_kvar", "load_kw")]]
@@ -151,9 +153,9 @@ def _filled(slopes: Array) -> Array:
 class _Groups:
     """The limits on one side of a phase between two banks answer the taps alike. The worst stands for all."""
 
-    def __init__(self, scope: ControlScope, hopeless: Collection[str]) -> None:
+    def __init__(self, scope: ControlScope, unfixable: Collection[str]) -> None:
         probes = scope.topology.probes
-        apart = np.array([name in hopeless for name in probes.names], dtype=bool)
+        apart = np.array([name in unfixable for name in probes.names], dtype=bool)
         zones, zone = np.unique(2 * probes.zone + apart, return_inverse=True)
         self._zone_of, self._zones = dict(zip(probes.names, zone.tolist(), strict=True)), len(zones)
         self._limits: FeederLimits | None = None
@@ -179,26 +181,18 @@ class _SlopeMeter:
     """Moves each control by one position, with all the feeder's controls held."""
 
     def __init__(self, study: Study, controllers: Controllers, groups: _Groups) -> None:
-        self._study, self._circuit, self._controllers, self._groups = (
-            study,
-            study.controller.circuit,
-            controllers,
-            groups,
-        )
+        self._study, self._controllers, self._groups = study, controllers, groups
+        self._circuit = study.controller.circuit
         self._readback = Readback(self._circuit.dss, self._circuit.scope, False, self._circuit.balance)
 
     def at(self, step: int, taps: Ints, steps_closed: Ints) -> Floats:
         announce(f"measuring slopes at step {step:,}")
         self._study.driver.set_conditions(step, forecast=False)
         base, slopes = self._reading(taps, steps_closed), []
-        for regulator in self._controllers.regulators:
-            move = np.zeros_like(taps)
-            move[regulator.index] = sign = -1 if taps[regulator.index] > 0 else 1
-            slopes.append((self._reading(taps + move, steps_closed) - base) * sign)
-        for capacitor in self._controllers.capacitors:
-            move = np.zeros_like(steps_closed)
-            move[capacitor.index] = sign = -1 if steps_closed[capacitor.index] > 0 else 1
-            slopes.append((self._reading(taps, steps_closed + move) - base) * sign)
+        for place in _places(self._controllers, len(taps)):
+            moved = np.append(taps, steps_closed)
+            moved[place] += (sign := -1 if moved[place] > 0 else 1)
+            slopes.append((self._reading(*np.split(moved, [len(taps)])) - base) * sign)
         return np.array(slopes)
 
     def _reading(self, taps: Ints, steps_closed: Ints) -> Floats:

@@ -136,7 +136,7 @@ def test_a_capacitor_control_is_tuned_where_no_regulator_is_free(tuned):
     assert plain_loop(text, result.script.read_text(), DAY)[0] == 0 < plain_loop(text, "", DAY)[0]
 
 
-def test_a_hopeless_node_does_not_drag_the_others_out(tuned):
+def test_an_unfixable_node_does_not_drag_the_others_out(tuned):
     text = simple(line("end", "far", 40, "one", ".1"), load("far", "far.1", 900, 2), **FINE)
     result = tuned(text, DAY)
     assert result.comparison.violating_steps["tuned"] == len(DAY)
