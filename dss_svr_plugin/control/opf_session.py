@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from ..grid.arrays import Array, Floats
+from ..grid.arrays import Array, Complexes, Floats
 from ..grid.network import Network
 from ..grid.state import OperatingPoint
 from ..opf.bounds.narrowed import NarrowedRelaxation
@@ -39,6 +39,7 @@ class OpfSession:
         self._model: OpfModel | None = None
         self._kept: Certificate | None = None
         self._fresh_gaps_pct: Floats = np.zeros(0)
+        self._last_loads_kva: Complexes | None = None  # at the last step that had a bound
 
     def separation_deg(self, point: OperatingPoint) -> float:
         return self._meter.measure(point)[0]
@@ -98,6 +99,7 @@ class OpfSession:
     def bound_kw(self, point: OperatingPoint) -> float:
         """The best kept bound, raised towards `control.gap_target_pct` at a step within the limits."""
         bound_kw, control = self._kept_bound_kw(point), self._control
+        self._last_loads_kva = point.nominal_kva
         if control.gap_target_pct is None or self._caveat or not self._network.scope.limits.holds(point):
             return bound_kw
         # Just inside the target, so that the logged gap meets it after rounding.
@@ -110,14 +112,24 @@ class OpfSession:
         return tightened_kw(narrowed, bound_kw, cutoff_kw)
 
     def stale(self, point: OperatingPoint) -> bool:
-        """Whether the gap is past the tolerance beyond what solves under like conditions left."""
+        """Whether the gap is past the tolerance beyond what solves under like conditions left.
+
+        Loads with a meter each scatter from one step to the next. What that costs the bound is allowed too,
+        up to the tolerance once more, as the next step would lose it again after a solve.
+        """
         bounds_kw, tolerance_pct = self._bounds_kw(point), self._control.gap_tolerance_pct
         if not len(bounds_kw):
             return True
         gaps_pct = self._gaps_pct(point, bounds_kw)
         least_pct = float(gaps_pct.min())
         alike = gaps_pct <= least_pct + tolerance_pct
-        return bool(least_pct > self._fresh_gaps_pct[alike].max() + tolerance_pct)
+        excess_pct = float(least_pct - self._fresh_gaps_pct[alike].max() - tolerance_pct)
+        return excess_pct > 0 and excess_pct > min(self._scatter_pct(point), tolerance_pct)
+
+    def _scatter_pct(self, point: OperatingPoint) -> float:
+        if not (self._model and self._kept) or self._last_loads_kva is None:
+            return 0.0
+        return self._model.scatter_kw(self._kept, point, self._last_loads_kva) * _pct_per_kw(point)
 
     def _ranges(self, assumptions: Assumptions) -> Ranges:
         return Ranges(self._network, assumptions, self._control.phase_separation_deg)
@@ -125,7 +137,7 @@ class OpfSession:
     def _build(self, assumptions: Assumptions) -> None:
         self._model = build_model(self._network, self._ranges(assumptions), self._control)
         self._evaluate = lru_cache(maxsize=1)(self._model.bounds_kw)
-        self._assumptions, self._kept = assumptions, None
+        self._assumptions, self._kept, self._last_loads_kva = assumptions, None, None
 
     def _keep(self, certificate: Certificate) -> None:
         most = max(min(_MOST_CERTIFICATES, _MOST_STORED_NUMBERS // len(certificate.product_weights)), 2)
@@ -136,14 +148,15 @@ class OpfSession:
         return self._evaluate(self._kept, point) if self._kept else np.zeros(0)
 
     def _gaps_pct(self, point: OperatingPoint, bounds_kw: Floats) -> Floats:
-        above_kw = self._network.scope.objective.kw(point) - bounds_kw
-        return above_kw * (100 / max(abs(point.load_kw), _NO_LOAD_KW))
+        return (self._network.scope.objective.kw(point) - bounds_kw) * _pct_per_kw(point)
 
     def checkpoint(self) -> dict[str, Array]:
         saved = {"assumptions": np.array(self._assumptions)}
         if self._model and self._kept and self._control.resolve == "when_needed":
             saved |= {"fresh_gaps_pct": self._fresh_gaps_pct, "program": np.array(self._model.fingerprint)}
             saved |= vars(self._kept)
+            if self._last_loads_kva is not None:
+                saved["last_loads_kva"] = self._last_loads_kva
         return saved
 
     def restore(self, saved: dict[str, Array]) -> None:
@@ -152,4 +165,8 @@ class OpfSession:
         # Certificates of another program, as an earlier release's, are dropped: the next step solves anew.
         if self._model and saved.get("program") == self._model.fingerprint:
             self._kept = Certificate(*(saved[field.name] for field in fields(Certificate)))
-            self._fresh_gaps_pct = saved["fresh_gaps_pct"]
+            self._fresh_gaps_pct, self._last_loads_kva = saved["fresh_gaps_pct"], saved.get("last_loads_kva")
+
+
+def _pct_per_kw(point: OperatingPoint) -> float:
+    return 100 / max(abs(point.load_kw), _NO_LOAD_KW)

@@ -80,8 +80,7 @@ class DualBound:
 
         A blend of dual solutions is one too. Between two load levels it cancels what each loses to the box.
         """
-        self._gather.data = theta[self._gathered_parameter]
-        weights = self._gather @ stacked.product_weights
+        weights = self._on_factors(stacked.product_weights, theta)
         weights += stacked.factor_weights
         centre = stacked.rest + self._middle @ weights
         found: Floats = centre - self._half_width @ np.abs(weights)
@@ -92,6 +91,18 @@ class DualBound:
             centres = centre[best] * (1 - _BLENDS) + centre[others, None] * _BLENDS
             found[best] = (centres - np.abs(blends) @ self._half_width).max()
         return found
+
+    def scatter(self, stacked: Certificate, change: Floats) -> float:
+        """How far a `change` of the parameters pulls the newest certificate's terms in opposite directions.
+
+        A blend makes up for terms that rise or fall together, but not for these.
+        """
+        moves = self._half_width * self._on_factors(stacked.product_weights[:, -1], change)
+        return float(np.abs(moves).sum() - abs(moves.sum()))
+
+    def _on_factors(self, product_weights: Floats, theta: Floats) -> Floats:
+        self._gather.data = theta[self._gathered_parameter]
+        return np.asarray(self._gather @ product_weights)
 
 
 def _shortfall(blocks: BlockGroup, size: int, weights: Floats, constants: Floats) -> Floats:

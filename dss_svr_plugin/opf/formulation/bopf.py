@@ -151,6 +151,9 @@ class Bopf:
         """A local optimum bounds nothing."""
         return np.zeros(0)
 
+    def scatter_kw(self, stacked: Certificate, point: OperatingPoint, earlier_kva: Complexes) -> float:
+        return 0.0
+
     def _start(self, point: OperatingPoint) -> tuple[Floats, Complexes, Floats]:
         scope, feeder = self._scope, self._scope.topology.feeder
         positions, dispatch_kva = np.zeros(len(point.taps)), np.zeros(len(scope.dispatchable), complex)

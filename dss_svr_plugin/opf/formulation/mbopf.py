@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from ...grid.arrays import Floats
+from ...grid.arrays import Complexes, Floats
 from ...grid.network import Gain, Network
 from ...grid.objective import Objective
 from ...grid.state import OperatingPoint
@@ -113,6 +114,10 @@ class Mbopf:
 
     def bounds_kw(self, stacked: Certificate, point: OperatingPoint) -> Floats:
         return self.scale_kw * self.problem.dual_bound.bounds(stacked, self.devices.parameters(point))
+
+    def scatter_kw(self, stacked: Certificate, point: OperatingPoint, earlier_kva: Complexes) -> float:
+        now, before = map(self.devices.parameters, (point, replace(point, nominal_kva=earlier_kva)))
+        return self.scale_kw * self.problem.dual_bound.scatter(stacked, now - before)
 
     def _eigenvalue_ratio(self, x: Floats) -> float:
         if not self.blocks:

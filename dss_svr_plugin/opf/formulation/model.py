@@ -46,3 +46,6 @@ class OpfModel(Protocol):
 
     def bounds_kw(self, stacked: Certificate, point: OperatingPoint) -> Floats:
         """The bound that each of several earlier certificates gives under the conditions of `point`."""
+
+    def scatter_kw(self, stacked: Certificate, point: OperatingPoint, earlier_kva: Complexes) -> float:
+        """About what a certificate loses to the loads that moved against the rest since an earlier step."""
