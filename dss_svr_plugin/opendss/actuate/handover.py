@@ -4,8 +4,11 @@ import json
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ...grid.arrays import Complexes, Floats
 from ...grid.scope import ControlScope
+from ..api.bulk import Inverters
 from ..api.engine import Engine, read, write
 from ..extract.feeder import capacitor_controls
 from ..extract.own_controls import driven_inverters
@@ -21,6 +24,40 @@ class _Reactive(NamedTuple):
     value: str
 
 
+class _SolarDispatch:
+    """The set-points of the dispatched PVSystems, sent to all of them at once."""
+
+    def __init__(self, dss: Engine, names: list[str]) -> None:
+        self._names, self._units = names, Inverters(dss, names)
+        self._cap_kw = np.full(len(names), np.inf)
+        self._users_pct, self._our_pct = np.full((2, len(names)), np.nan)  # the %Pmpp of a curtailed unit
+        self._sent: tuple[Floats, Floats] | None = None
+
+    def send(self, cap_kw: Floats, kvar: Floats) -> None:
+        """A unit that is not curtailed has an infinite cap."""
+        self._curtail(cap_kw)
+        self._units.set_kvar(kvar)
+        self._sent = kvar, self._units.get("PF")
+
+    def release(self) -> dict[str, tuple[float, float]]:
+        """Lift the caps. Return each unit's last kvar, and the power factor that it then showed."""
+        sent, self._sent = self._sent, None
+        self._curtail(np.full(len(self._names), np.inf))
+        return dict(zip(self._names, zip(*sent, strict=True), strict=True)) if sent else {}
+
+    def _curtail(self, cap_kw: Floats) -> None:
+        """Editing %Pmpp rebuilds the admittance matrix, so it is touched only where a cap changes."""
+        if not (changed := cap_kw != self._cap_kw).any():
+            return
+        units, cut = self._units, np.isfinite(cap_kw)
+        shown_pct = units.get("%Pmpp")
+        self._users_pct = np.where(np.isfinite(self._cap_kw), self._users_pct, shown_pct)
+        wanted_pct = np.where(shown_pct == self._our_pct, self._users_pct, np.nan)
+        wanted_pct[cut] = 100 * cap_kw[cut] / units.get("Pmpp")[cut]
+        units.set("%Pmpp", np.where(changed, wanted_pct, np.nan))
+        self._cap_kw, self._our_pct = cap_kw, np.where(changed, units.get("%Pmpp"), self._our_pct)
+
+
 class Handover:
     """Remembers each property that it overrides. One that the user has set since is left alone."""
 
@@ -31,7 +68,9 @@ class Handover:
         self._overrides: dict[tuple[str, str], tuple[str, str]] = {}  # the user's value, and ours
         self._users_reactive: dict[str, _Reactive] = {}
         self._sent: dict[str, tuple[float, float]] = {}  # the kvar, and the pf that the unit then showed
-        self._cap_kw: dict[str, float] = {}
+        self._is_solar = np.array([name.startswith("pvsystem.") for name in self._units], dtype=bool)
+        self._solar = _SolarDispatch(dss, [self._units[k] for k in np.flatnonzero(self._is_solar)])
+        self._generators = {name: k for k, name in enumerate(self._units) if name.startswith("generator.")}
         self._leaks: list[str] = []
         self._identity = self._circuit_identity()
 
@@ -66,6 +105,7 @@ class Handover:
 
     def give_back(self) -> None:
         if not self.recompiled():
+            self._sent |= self._solar.release()
             reactive = {name: self._reactive_to_restore(name) for name in self._sent}
             for element, key in reversed(list(self._overrides)):
                 self._restore(element, key)
@@ -73,38 +113,27 @@ class Handover:
                 write(self._dss, name, *setting)
             for name in self._leaks:
                 write(self._dss, name, "enabled", "No")
-        for remembered in (self._overrides, self._sent, self._cap_kw, self._leaks):
+        for remembered in (self._overrides, self._sent, self._leaks):
             remembered.clear()
 
     def free_generators(self) -> None:
         """Let dispatched Generators follow their own settings, so that a solve shows what is available."""
-        for name in self._units:
-            if name.startswith("generator.") and self._sent.pop(name, None):
+        for name in self._generators:
+            if self._sent.pop(name, None):
                 self._restore(name, "kw")
                 self._restore(name, "status")
                 write(self._dss, name, *self._users_reactive[name])
 
     def dispatch(self, output_kva: Complexes, available_kw: Floats) -> None:
-        dss = self._dss
+        dss, solar = self._dss, self._is_solar
         curtailed = output_kva.real < available_kw - 1e-6 * self._scope.dispatchable.rating_kva
-        for name, kva, cut in zip(self._units, output_kva.tolist(), curtailed, strict=True):
-            if name.startswith("generator."):
-                self.override(name, "status", "Fixed")
-                self.override(name, "kw", kva.real + _MARK_KW)
-                write(dss, name, "kvar", kva.imag)
-                self._sent[name] = (kva.imag, float(read(dss, name, "pf")))
-                continue
-            # Editing %Pmpp rebuilds the admittance matrix, so it is touched only to curtail.
-            cap_kw = kva.real if cut else math.inf
-            if cap_kw != self._cap_kw.get(name, math.inf):
-                self._cap_kw[name] = cap_kw
-                if cut:
-                    self.override(name, "%pmpp", 100 * cap_kw / float(read(dss, name, "pmpp")))
-                else:
-                    self._restore(name, "%pmpp")
-            dss.PVsystems.Name(name.partition(".")[2])
-            dss.PVsystems.kvar(kva.imag)
-            self._sent[name] = (kva.imag, dss.PVsystems.pf())
+        self._solar.send(np.where(curtailed, output_kva.real, np.inf)[solar], output_kva.imag[solar])
+        for name, k in self._generators.items():
+            kva = complex(output_kva[k])
+            self.override(name, "status", "Fixed")
+            self.override(name, "kw", kva.real + _MARK_KW)
+            write(dss, name, "kvar", kva.imag)
+            self._sent[name] = (kva.imag, float(read(dss, name, "pf")))
 
     def override(self, element: str, key: str, value: object, users: str = "") -> None:
         """`users` is what to give back, where the engine could not take back what it shows."""

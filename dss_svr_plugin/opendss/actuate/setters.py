@@ -7,7 +7,7 @@ import numpy as np
 from ...errors import InputError, some
 from ...grid.arrays import Floats
 from ...profiles import Drive
-from ..api.bulk import Batch
+from ..api.bulk import Batch, Inverters
 from ..api.engine import FIXED_KVAR_MODELS, WHOLE_MATRIX, Engine, names_of, read, write
 from ..api.solving import YEARLY
 from ..extract.own_controls import signalled
@@ -170,15 +170,14 @@ class Setters:
         return set_all
 
     def _panels(self, drive: Drive, names: list[str]) -> _Set:
-        dss, api, rows = self._dss, self._dss.PVsystems, []
-        for name in names:
-            if drive.quantity == "kw":
-                write(dss, name, "%cutin", 0)  # recorded output shows the real cut-in already
-                write(dss, name, "%cutout", 0)
-            api.Name(name.partition(".")[2])
-            factor = 1.0 if drive.quantity == "kvar" else self._sun_factor
-            rows.append((api.Idx(), factor / max(api.Pmpp(), 1e-9) if drive.quantity == "kw" else factor))
-            _expect(self.dg_kw, drive, api.Pmpp() * rows[-1][1])
+        dss, panels = self._dss, Inverters(self._dss, names)
+        pmpp_kw = panels.get("Pmpp")
+        factors = np.full(len(names), 1.0 if drive.quantity == "kvar" else self._sun_factor)
+        if drive.quantity == "kw":
+            factors /= np.maximum(pmpp_kw, 1e-9)
+            for key in ("%CutIn", "%CutOut"):  # recorded output shows the real cut-in already
+                panels.set(key, np.zeros(len(names)))
+        _expect(self.dg_kw, drive, pmpp_kw @ factors)
         if drive.quantity == "multiplier":
             if late := [name for name in names if float(read(dss, name, "%cutin")) >= 10]:
                 self.notices.append(
@@ -193,14 +192,9 @@ class Setters:
                 )
             if small := [name for name in names if float(read(dss, name, "pmpp")) < drive.values.max()]:
                 self.notices.append(f"Its kW profile is cut off at its Pmpp: {some(small)}.")
-        set_value = api.kvar if drive.quantity == "kvar" else api.Irradiance
-
-        def set_all(value: float) -> None:
-            for index, factor in rows:
-                api.Idx(index)
-                set_value(value * factor if drive.quantity == "kvar" else max(value, 0) * factor)
-
-        return set_all
+        if drive.quantity == "kvar":
+            return lambda value: panels.set_kvar(value * factors)
+        return lambda value: panels.set_irradiance(max(value, 0) * factors)
 
     def _sources(self, drive: Drive, names: list[str]) -> _Set:
         api = self._dss.Vsources

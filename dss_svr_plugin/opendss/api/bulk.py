@@ -90,6 +90,30 @@ class Batch:
         return np.frombuffer(self._ffi.buffer(pointer[0], 8 * size[0]), dtype=np.float64).copy()
 
 
+class Inverters(Batch):
+    """PVSystems. Their sun and their kvar can be set without a new admittance matrix, unlike by `set`."""
+
+    def __init__(self, dss: Engine, names: Sequence[str]) -> None:
+        super().__init__(dss, names)
+        self._numbers = []
+        for name in names:
+            dss.PVsystems.Name(name.partition(".")[2])
+            self._numbers.append(dss.PVsystems.Idx())
+
+    def set_irradiance(self, values: Floats) -> None:
+        self._set_each(self._lib.ctx_PVSystems_Set_Irradiance, values)
+
+    def set_kvar(self, values: Floats) -> None:
+        self._set_each(self._lib.ctx_PVSystems_Set_kvar, values)
+
+    def _set_each(self, set_active: Any, values: Floats) -> None:
+        context, activate = self._api.ctx, self._lib.ctx_PVSystems_Set_idx
+        for number, value in zip(self._numbers, values.tolist(), strict=True):
+            activate(context, number)
+            set_active(context, value)
+        self._check()
+
+
 def node_volts(dss: Engine) -> Complexes:
     """The last solution, in volts and in the order of `YNodeOrder`."""
     return _solution_vector(dss).copy()
