@@ -36,6 +36,11 @@ def run(
     overrides: Overrides = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue an unfinished run in DIR.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a run in DIR.")] = False,
+    parts: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Run the span as N parts side by side.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Run a study and log every step as Parquet."""
     in_place = " in place of --overwrite" if overwrite else ""
@@ -48,7 +53,16 @@ def run(
         from ..studies import timeseries
 
         with terminal.progress_bar("steps") as progress:
-            results = timeseries.run(study, out, resume=resume, overwrite=overwrite, progress=progress)
+            results = timeseries.run(
+                study,
+                out,
+                resume=resume,
+                overwrite=overwrite,
+                progress=progress,
+                parts=parts,
+                workers=workers,
+                scheduler=scheduler,
+            )
         terminal.show_table(None, headline_rows([results]))
         print(f"\nThe tables are in {out}. For plots:\n  dss-svr report {quoted(out)} --out report.html")
 

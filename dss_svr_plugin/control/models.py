@@ -169,12 +169,13 @@ class Models:
         """Take the finished steps again at their set-points. Only the trials are left out."""
         engines, steps = self._engines, self._engines.step.number
         self._journal = journal = Journal.of(parts, steps, self.circuit.scope)
-        for step, rebuilt in enumerate(journal.rebuilt()):
+        first = steps - len(journal.rebuilt())  # a part of a run does not begin at 0
+        for step, rebuilt in enumerate(journal.rebuilt(), first):
             announce(f"replaying step {step + 1:,} of {steps:,}")
             engines.begin_step(step, self.circuit)
             self.observe(step)
             if rebuilt:
                 self.refresh(rebuild=True)
                 self.observe(step)
-            self._after_protection(self.circuit.take(journal.setpoints(step, self.circuit.scope)))
+            self._after_protection(self.circuit.take(journal.setpoints(step - first, self.circuit.scope)))
             engines.end_step()

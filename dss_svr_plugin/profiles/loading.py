@@ -22,7 +22,7 @@ from .series.reading import read_series
 from .series.selection import Selection, Selector
 from .series.time_series import SeriesWarnings, TimeSeries
 from .tariff import prices_per_kwh
-from .timestamps.clock import Clock, build_clock
+from .timestamps.clock import MAX_STEPS, Clock, build_clock
 from .timestamps.intervals import to_moment
 
 MAX_VALUES = 200_000_000  # steps times series: 1.6 GB
@@ -59,7 +59,7 @@ class _Entry:
     forecasts: dict[tuple[str, ...], Selection]
 
 
-def load_profiles(scenario: Scenario, elements: Sequence[str]) -> Profiles:
+def load_profiles(scenario: Scenario, elements: Sequence[str], most_steps: int = MAX_STEPS) -> Profiles:
     """`elements` are the circuit's elements that a profile can drive, in lower case."""
     where, files = str(scenario.source or "Scenario"), ProfileFiles(scenario.time)
     entries = [
@@ -77,7 +77,7 @@ def load_profiles(scenario: Scenario, elements: Sequence[str]) -> Profiles:
     quoted = read_series(market, time) if market else None
     if quoted and not series:  # prices set the clock only where nothing else does
         following = [quoted.intervals]
-    clock = build_clock(scenario.time, list(driving), where, following)
+    clock = build_clock(scenario.time, list(driving), where, following, most_steps)
     if len(clock.times) * len(series) > MAX_VALUES:
         raise InputError(
             f"{where}: {len(series):,} series of {len(clock.times):,} steps are above the limit of "

@@ -6,20 +6,23 @@ checkpoint that reaches past the last `steps` part does not count.
 """
 
 import re
+import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from ..errors import InputError
-from .files import STAGED_SUFFIX, remove
+from .files import STAGED_SUFFIX, read_arrays, remove
 from .study_folder import StudyFolder
 from .tables import TABLES, with_new_columns
 
 _PART_NAME = re.compile(r"part-(\d{9})-(\d{9})\.parquet")
+_SPANS, _SPAN_NAME = ".dss-svr-parts", re.compile(r"(\d{9})-(\d{9})")
 _CHECKPOINT_NAME = re.compile(r"\.checkpoint-\d{9}\.npz")
 
 
@@ -30,7 +33,30 @@ class Part(NamedTuple):
 
 
 class RunFolder(StudyFolder):
+    """`first` is the first step that it logs, which is 0 but in the folder of a span."""
+
     command, metadata_name, required_keys = "run", "run.json", ("complete",)
+
+    def __init__(self, path: Path, first: int = 0) -> None:
+        super().__init__(path)
+        self.first = first
+
+    def span_folder(self, steps: range) -> "RunFolder":
+        """Where `run --parts` logs these steps, and the one before them, until they join the run."""
+        return RunFolder(self.path / _SPANS / f"{steps.start:09d}-{steps.stop:09d}", max(steps.start - 1, 0))
+
+    def span_folders(self) -> dict[range, "RunFolder"]:
+        """Those on disk, in step order."""
+        names = (_SPAN_NAME.fullmatch(path.name) for path in sorted((self.path / _SPANS).glob("*")))
+        spans = [range(int(name[1]), int(name[2])) for name in names if name]
+        return {steps: self.span_folder(steps) for steps in spans}
+
+    def remove_span_folder(self, span: "RunFolder") -> None:
+        with span.locked():  # a cluster's worker outlives the command that started it
+            span.trim(0)
+        shutil.rmtree(span.path, ignore_errors=True)
+        with suppress(OSError):
+            span.path.parent.rmdir()
 
     @property
     def feeder_path(self) -> Path:
@@ -45,14 +71,30 @@ class RunFolder(StudyFolder):
     def checkpoint_path(self, stop: int) -> Path:
         return self.path / f".checkpoint-{stop:09d}.npz"
 
+    def read_checkpoint(self, stop: int) -> dict[str, NDArray[Any]]:
+        if (checkpoint := read_arrays(path := self.checkpoint_path(stop))) is None:
+            raise InputError(
+                f"{path} is missing or damaged, so the run cannot be resumed; start again with --overwrite"
+            )
+        return checkpoint
+
+    def positions_at(self, step: int) -> dict[str, int]:
+        """The tap of each regulator."""
+        for part in self.parts("taps"):
+            if part.first <= step < part.stop:
+                rows = read_part("taps", part, ["step", "regulator", "tap"])
+                rows = rows.filter(rows["step"].to_numpy() == step)
+                return dict(zip(rows["regulator"].to_pylist(), rows["tap"].to_pylist(), strict=True))
+        return {}
+
     def parts(self, table: str) -> list[Part]:
         """Every part on disk in step order, committed or not."""
         found = ((_PART_NAME.fullmatch(p.name), p) for p in self.table_path(table).glob("part-*"))
         return sorted(Part(int(name[1]), int(name[2]), path) for name, path in found if name)
 
     def finished_steps(self) -> int:
-        """How many steps the `steps` parts cover from step 0 without a hole."""
-        finished = 0
+        """The step up to which the `steps` parts reach from the first, without a hole."""
+        finished = self.first
         for part in self.parts("steps"):
             if part.first == finished:
                 finished = part.stop

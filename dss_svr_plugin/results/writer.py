@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from ..errors import InputError, some
 from ..record import StepRecord
 from . import provenance, tables
-from .files import encode_arrays, publish, read_arrays, remove
+from .files import encode_arrays, publish, remove
+from .joining import append_steps
 from .run_folder import RunFolder, read_part, stored_columns
 from .study_folder import WriteError
 from .tables import TABLES
@@ -61,16 +62,17 @@ class RunWriter:
         step: timedelta,
         resume: bool = False,
         overwrite: bool = False,
+        first: int = 0,
     ) -> None:
         if resume and overwrite:
             raise InputError("--resume continues a run and --overwrite replaces it; choose one")
         self.checkpoint: dict[str, NDArray[Any]] | None = None
-        self._folder = RunFolder(Path(out).absolute())
+        self._folder = RunFolder(Path(out).absolute(), first)
         self._resume, self._overwrite = resume, overwrite
         self._metadata = provenance.describe(scenario, inputs, times, step)
         self._times = pa.array(times.as_unit("us"))
         self._schemas = {table: tables.schema(table, self._times.type) for table in TABLES}
-        self._pending = _Pending(0, {})
+        self._pending = _Pending(first, {})
         self._started = monotonic()
         self._due = self._started + _PART_SECONDS
 
@@ -119,6 +121,47 @@ class RunWriter:
             with self._explaining_failure():
                 self._folder.write({}, self._metadata)
 
+    def remark(self, key: str, value: object) -> None:
+        """Store a further key in run.json."""
+        self._metadata[key] = value
+        with self._explaining_failure():
+            self._folder.write({}, self._metadata)
+
+    def save(self) -> None:
+        """Write the steps so far, and bring `checkpoint` up to them."""
+        self._flush()
+        self.checkpoint = self._folder.read_checkpoint(self.next_step)
+
+    def reserve(self, spans: Iterable[range]) -> None:
+        """Make a folder for each span that another process is to log."""
+        with self._explaining_failure():
+            for steps in spans:
+                self._folder.span_folder(steps).path.mkdir(parents=True)
+
+    def adopt(self, span: RunFolder) -> None:
+        """Take over a span's steps from `next_step` on. A tap that differs there counts as operations."""
+        folder, first, before = self._folder, self.next_step, self._pending.positions
+        span.require_same_inputs(span.read_metadata(), self._metadata)
+        moves: list[Mapping[str, Any]] = [
+            {
+                "step": first,
+                "time": self._times[first],
+                "regulator": name,
+                "from_tap": before[name],
+                "to_tap": tap,
+            }
+            for name, tap in span.positions_at(first).items()
+            if before.get(name, tap) != tap
+        ]
+        if first:
+            self.remark("seams", sorted({*self._metadata.get("seams", ()), first}))
+        with self._explaining_failure():
+            append_steps(folder, span, first, moves)
+            stop = span.finished_steps()
+            self._pending = _Pending(stop, folder.positions_at(stop - 1))
+            folder.remove_checkpoints(keep=stop)
+        self.save()
+
     def finish(self) -> None:
         """Mark the run complete, once every planned step has been appended."""
         if self.next_step != len(self._times):
@@ -138,7 +181,9 @@ class RunWriter:
                 f"{folder.path} holds {names}, which dss-svr did not write and will not remove;"
                 " move that away, or choose another --out"
             )
-        if self._overwrite or not (folder.metadata_path.exists() or folder.finished_steps()):
+        if self._overwrite or not (folder.metadata_path.exists() or folder.finished_steps() > folder.first):
+            for span in folder.span_folders().values():
+                folder.remove_span_folder(span)
             self._start()
         elif self._resume:
             self._continue()
@@ -165,17 +210,17 @@ class RunWriter:
         stored = folder.read_metadata()
         folder.require_same_inputs(stored, self._metadata)
         finished = folder.finished_steps()
-        if finished == 0:
+        if finished == folder.first:
             self._start()
             return
         stored["complete"] = stored["complete"] and finished >= len(self._times)
         if not stored["complete"]:
-            self.checkpoint = self._read_checkpoint(finished)
+            self.checkpoint = folder.read_checkpoint(finished) or None
         folder.trim(finished)
         if not stored["complete"]:
             self._update_tables()
         self._metadata = stored
-        self._pending = _Pending(finished, self._positions_at(finished - 1))
+        self._pending = _Pending(finished, folder.positions_at(finished - 1))
 
     def _update_tables(self) -> None:
         """Give an earlier release's run today's tables and columns, so that all its parts read as one."""
@@ -187,21 +232,6 @@ class RunWriter:
             elif set(schema.names) - set(stored_columns(parts[0])):
                 for part in reversed(parts):  # the first goes last, so that a resume ends a broken update
                     publish({part.path: tables.encode(read_part(table, part))})
-
-    def _read_checkpoint(self, finished: int) -> dict[str, NDArray[Any]] | None:
-        path = self._folder.checkpoint_path(finished)
-        if (checkpoint := read_arrays(path)) is None:
-            raise InputError(
-                f"{path} is missing or damaged, so the run cannot be resumed; start again with --overwrite"
-            )
-        return checkpoint or None
-
-    def _positions_at(self, step: int) -> dict[str, int]:
-        for part in self._folder.parts("taps"):
-            if part.first <= step < part.stop:
-                rows = read_part("taps", part, ["step", "regulator", "tap"]).to_pylist()
-                return {row["regulator"]: row["tap"] for row in rows if row["step"] == step}
-        return {}
 
     def _flush(self) -> None:
         """Write the pending steps. Doing so twice, after Ctrl-C, writes the same files again."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
 from functools import partial
-from queue import LifoQueue
+from queue import Empty, LifoQueue, SimpleQueue
 from typing import Any, Self, TypeVar
 
 from ..activity import announce
@@ -17,7 +17,8 @@ from .worker import Outcome, Worker
 __all__ = ["Outcome", "Pool", "require_success", "run_jobs"]
 
 T = TypeVar("T")
-_Ended = Generator[tuple[str, Outcome[Any]], None, None]
+_Ended = Generator[tuple[str, Outcome[Any]] | None, None, None]  # None now and then, while jobs run
+_WAIT_SECONDS = 0.2  # and not for ever, because Windows delivers no Ctrl-C during an endless wait
 
 
 class Pool:
@@ -45,6 +46,10 @@ class Pool:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop the jobs, and wait for the local ones to save their work."""
         with self._stack:
             for worker in self._workers:  # all are asked before any is waited for
                 worker.ask_to_stop()
@@ -56,20 +61,27 @@ class Pool:
         *,
         shared: Any = None,
         on_done: Callable[[str, Outcome[T]], None] | None = None,
+        meanwhile: Callable[[], None] | None = None,
     ) -> dict[str, Outcome[T]]:
         """Call `function(*arguments)` for each named job, and return the outcomes in the jobs' order.
 
         Every job runs in a child process, so an exception or a crash fails that job alone. `function`
         must be importable (not defined in `__main__`), and its arguments and value must pickle.
         `shared`, unless None, goes before every job's arguments. It travels once to each process, whose
-        jobs must leave it unchanged. `on_done` is called in this thread as each job ends.
+        jobs must leave it unchanged. `on_done` is called in this thread as each job ends, and `meanwhile`
+        several times a second.
         """
         pickled = {name: pickle.dumps((function, tuple(arguments))) for name, arguments in jobs.items()}
         common = pickle.dumps(shared)
         ended = self._locally(pickled, common) if self._scheduler is None else self._on_dask(pickled, common)
         outcomes = {}
         with closing(ended):
-            for name, outcome in ended:
+            for result in ended:
+                if result is None:
+                    if meanwhile is not None:
+                        meanwhile()
+                    continue
+                name, outcome = result
                 outcomes[name] = outcome
                 if on_done is not None:
                     on_done(name, outcome)
@@ -91,27 +103,33 @@ class Pool:
 
         running = {self._threads.submit(run, name): name for name in jobs}
         while running:
-            # With a timeout, because Windows delivers no Ctrl-C during an endless wait.
-            for future in wait(running, timeout=0.2, return_when="FIRST_COMPLETED").done:
+            for future in wait(running, timeout=_WAIT_SECONDS, return_when="FIRST_COMPLETED").done:
                 yield running.pop(future), future.result()
+            yield None
             if busy := next(iter(activities.copy().items()), None):
                 announce(": ".join(busy))
 
     def _on_dask(self, jobs: Mapping[str, bytes], shared: bytes) -> _Ended:
-        from distributed import as_completed
-
         client = self._client
         # A task, and not scattered data, so that it waits for a worker and survives the loss of one.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             common = client.submit(bytes, shared, pure=False)
         names = {client.submit(_in_child_process, job, common, pure=False): n for n, job in jobs.items()}
-        for future in as_completed(names, loop=client.loop):
+        ended: SimpleQueue[Any] = SimpleQueue()
+        for future in names:
+            future.add_done_callback(ended.put)
+        while names:
+            try:
+                future = ended.get(timeout=_WAIT_SECONDS)
+            except Empty:
+                yield None
+                continue
             try:
                 outcome = future.result()
             except Exception as error:
                 outcome = Outcome(error=f"the cluster could not run it: {type(error).__name__}: {error}")
-            yield names[future], outcome
+            yield names.pop(future), outcome
 
 
 def run_jobs(

@@ -3,9 +3,11 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from .. import crashes
 from ..activity import announce
@@ -23,12 +25,14 @@ from ..opendss.extract.own_controls import OwnControls
 from ..opendss.stepping.engines import Engines
 from ..opendss.stepping.twin import Twin
 from ..profiles import Profiles
+from ..profiles.timestamps.clock import MAX_STEPS
 from ..record import StepRecord
 from ..scenario import Scenario
 from ..settings import CapacitorRule, Rules, as_globs, matching
 from .replay import Comparison, allocated_profiles
 from .storage_log import StorageLog
 
+_FIRST_STEP = "study.first_step"  # in a checkpoint
 _QUICK_REPLAY_NODE_STEPS = 2e6  # a few seconds
 _OVERHEAD_NODES = 300  # a step costs as much as this many nodes, however small the feeder
 
@@ -45,6 +49,7 @@ class Study:
     files: tuple[Path, ...]  # all that the results depend on
     comparison: Comparison | None  # with the measurements
     storage_log: StorageLog
+    _saved: dict[str, Array] = field(default_factory=dict)  # its own share of a checkpoint
 
     @property
     def price_per_kwh(self) -> Floats | None:
@@ -66,6 +71,8 @@ class Study:
             yield k, self.step(k)
 
     def step(self, k: int) -> StepRecord:
+        if not self._saved:  # a part of a run does not begin at 0
+            self._saved[_FIRST_STEP] = np.array(k)
         recorded = None if self.recorded_taps is None else self.recorded_taps[k]
         with crashes.at_step(k):
             self.engines.begin_step(k, self.controller.circuit)
@@ -82,19 +89,34 @@ class Study:
         for dss in (self.engines.dss, *self.twin.engines):
             dss(command)
 
+    def checkpoint(self) -> dict[str, Array]:
+        """All that the next step depends on."""
+        return self.controller.checkpoint() | self._saved
+
+    @property
+    def quick_steps(self) -> int:
+        """How many steps take a few seconds, where nothing is optimised."""
+        return int(_QUICK_REPLAY_NODE_STEPS / (len(self.controller.circuit.feeder.nodes) + _OVERHEAD_NODES))
+
+    def replayed_steps(self, checkpoint: dict[str, Array], steps: int) -> range:
+        """Those that `resume` takes again."""
+        circuit, seconds = self.controller.circuit, self.profiles.clock.step.total_seconds()
+        taken = range(int(checkpoint.get(_FIRST_STEP, 0)), steps)
+        if self.optimises:
+            again = bool(circuit.own.averaging) or (circuit.own.any and not self.driver.twin)
+        else:
+            quick = len(taken) <= self.quick_steps
+            again = quick or circuit.own.hide_state(circuit.dss, self.driver.control_mode, seconds)
+        return taken if again else range(0)
+
     def resume(self, checkpoint: dict[str, Array], steps: int) -> None:
         """Go on after the first `steps`. Those are solved again where controls hide state.
 
         So they are where it is quick, as the flows then agree to the last digit.
         A method that optimises replays its journal instead, unless the twin's controls remember trials too.
         """
-        circuit, seconds = self.controller.circuit, self.profiles.clock.step.total_seconds()
-        quick = steps * (len(circuit.feeder.nodes) + _OVERHEAD_NODES) <= _QUICK_REPLAY_NODE_STEPS
-        if self.optimises:
-            again = bool(circuit.own.averaging) or (circuit.own.any and not self.driver.twin)
-        else:
-            again = quick or circuit.own.hide_state(circuit.dss, self.driver.control_mode, seconds)
-        deque(self.steps(range(steps if again else 0), "replaying"), maxlen=0)
+        self._saved[_FIRST_STEP] = checkpoint.get(_FIRST_STEP, np.array(0))
+        deque(self.steps(self.replayed_steps(checkpoint, steps), "replaying"), maxlen=0)
         self.engines.step.number = steps
         self.controller.restore(checkpoint)
 
@@ -129,6 +151,7 @@ def open_study(
     eases: bool = True,
     profiles: Profiles | None = None,
     scaled: tuple[float, float] = (1.0, 1.0),
+    most_steps: int = MAX_STEPS,
 ) -> Iterator[Study]:
     """Every fault of the input shows here, before a step is run.
 
@@ -142,7 +165,7 @@ def open_study(
             return stack.enter_context(open_feeder(feeder.master, feeder.commands, feeder.what_if))
 
         loaded = load()
-        profiles = profiles or allocated_profiles(scenario, loaded.dss)
+        profiles = profiles or allocated_profiles(scenario, loaded.dss, most_steps)
         replayed, ignored = _recorded_capacitors(scenario, profiles, loaded.dss)
         locks = tuple(CapacitorRule(elements=name, mode="lock") for name in replayed)
         rules: Rules = scenario.rules.model_copy(update={"capacitors": (*scenario.capacitors, *locks)})

@@ -59,7 +59,7 @@ class Driver:
         self._advances = not clock.snapshot
         # OpenDSS stamps a LoadShape's points, and its own time steps, with the interval's end.
         ends = wall + clock.step - pd.Timestamp(wall[0].year, 1, 1)
-        self._seconds = (ends / timedelta(seconds=1)).tolist()
+        self._seconds = (ends / timedelta(seconds=1)).to_numpy()
         self._taps = [drive for drive in profiles.drives if drive.quantity == "tap"]
         self._states = [
             (name.partition(".")[2], drive)
@@ -114,7 +114,7 @@ class Driver:
 
     def set_conditions(self, step: int, forecast: bool) -> None:
         dss = self._dss
-        set_clock(dss, self._seconds[step])
+        set_clock(dss, self._seconds.item(step))
         if self.control_mode > STATIC:
             # With delays, the first step would show the taps that the feeder's file happens to start from.
             dss.Solution.ControlMode(self.control_mode if step else STATIC)
@@ -189,7 +189,7 @@ class Driver:
                 elif not prefix and name not in driven and read(dss, name, "duty"):
                     unused.append(name)
         first_hour = (self._seconds[0] - 1e-3) / 3600  # an interval that ends at midnight is the day's last
-        self.notices += fit_to_days(dss, followed, first_hour, max(self._seconds) / 3600)
+        self.notices += fit_to_days(dss, followed, first_hour, self._seconds.max() / 3600)
         if unused:
             self.notices.append(f"Its duty shape is not followed; give it as a profile: {some(unused)}.")
         if shaped and key == "yearly":

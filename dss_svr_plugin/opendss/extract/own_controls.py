@@ -1,8 +1,10 @@
 """What the feeder does by itself, once the scheduler has taken its share of the controls."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ...grid.scope import ControlScope
+from ...settings import as_globs, matching
 from ..api.engine import Engine, names_of, read
 from ..api.solving import CONTROLS_OFF, HOLDS_ITS_VOLTAGE, STATIC
 from .feeder import capacitor_controls, inverter_controls
@@ -110,6 +112,24 @@ def signalled(dss: Engine) -> tuple[str, ...]:
     """The Generators and Storage units that the price or the load level dispatches."""
     units = _named(dss, ("Generator", "Storage"))
     return tuple(name for name in units if read(dss, name, "dispmode").lower() in ("price", "loadlevel"))
+
+
+def reservoirs(dss: Engine, scheduled: Iterable[str | tuple[str, ...]]) -> list[str]:
+    """The Storage units whose charge may move, and the Generators that burn a stock of fuel.
+
+    `scheduled` are the globs of the units that are handed over.
+    """
+    units, controlled = names_of(dss, "Storage"), bool(names_of(dss, "StorageController"))
+    globs = [glob.strip().lower().removeprefix("storage.") for each in scheduled for glob in as_globs(each)]
+    handed_over = {unit for glob in globs for unit in matching(f"storage.{glob}", units)}
+
+    def idles(unit: str) -> bool:
+        mode, state = (read(dss, unit, key).lower() for key in ("dispmode", "state"))
+        triggered = any(float(read(dss, unit, key)) for key in ("chargetrigger", "dischargetrigger"))
+        return state == "idling" and (mode == "external" or (mode != "follow" and not triggered))
+
+    burning = [name for name in names_of(dss, "Generator") if read(dss, name, "usefuel") == "Yes"]
+    return [unit for unit in units if controlled or unit in handed_over or not idles(unit)] + burning
 
 
 def _named(dss: Engine, kinds: tuple[str, ...]) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from ..cells.dates import Ints, to_ns, to_span
 from .intervals import PLACEHOLDER_START, Intervals, instant_ns, show
 
 MAX_STEPS = 5_000_000  # nine years at one minute
+MAX_STEPS_IN_PARTS = 32_000_000  # a year at one second
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,11 @@ class Clock:
 
 
 def build_clock(
-    time: Time, files: Sequence[Intervals], where: str, compared: Sequence[Intervals] = ()
+    time: Time,
+    files: Sequence[Intervals],
+    where: str,
+    compared: Sequence[Intervals] = (),
+    most_steps: int = MAX_STEPS,
 ) -> Clock:
     """`files` drive the study. Those only `compared` with it set the clock where nothing else does."""
     zone = time.timezone
@@ -73,10 +78,11 @@ def build_clock(
             f"{where}: [time] and the profiles leave no whole step of {format_duration(step)} ({span}); "
             "check that their dates overlap"
         )
-    if count > MAX_STEPS:
+    if count > most_steps:
+        in_parts = f", or use run --parts {-(-count // MAX_STEPS)}" * (count <= MAX_STEPS_IN_PARTS)
         raise InputError(
             f"{where}: {span} at {format_duration(step)} is {count:,} steps, above the limit of "
-            f"{MAX_STEPS:,}; set a longer step or a shorter span under [time]"
+            f"{most_steps:,}; set a longer step or a shorter span under [time]{in_parts}"
         )
     if len(starts_ns) > 1 or len(ends_ns) > 1:
         warn(f"{where}: the profiles cover different spans, so the study runs on what they share, {span}")

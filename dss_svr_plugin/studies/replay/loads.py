@@ -16,6 +16,7 @@ from ...opendss.api.engine import Engine
 from ...opendss.compiling.loading import Loaded
 from ...opendss.stepping.recorded_circuit import rated_kva
 from ...profiles import Profiles, load_profiles
+from ...profiles.timestamps.clock import MAX_STEPS
 from ...scenario import Scenario
 from . import diagnosis
 from .allocation import Allocation, Allocator, open_as_recorded
@@ -27,17 +28,19 @@ from .screening import without_frozen
 _latest: dict[bytes, Allocation] = {}
 
 
-def allocated_profiles(scenario: Scenario, dss: Engine) -> Profiles:
+def allocated_profiles(scenario: Scenario, dss: Engine, most_steps: int = MAX_STEPS) -> Profiles:
     """The profiles for the study's circuit `dss`, which is only asked for its elements."""
-    return allocate(scenario, drivable(dss))[0]
+    return allocate(scenario, drivable(dss), most_steps)[0]
 
 
-def allocate(scenario: Scenario, elements: Sequence[str]) -> tuple[Profiles, Allocation | None]:
+def allocate(
+    scenario: Scenario, elements: Sequence[str], most_steps: int = MAX_STEPS
+) -> tuple[Profiles, Allocation | None]:
     if not any(measurement.allocate for measurement in scenario.measurements):
-        return _screened(load_profiles(scenario, elements)), None
+        return _screened(load_profiles(scenario, elements, most_steps)), None
     with open_as_recorded(scenario) as recorded:
         present, rated = drivable(recorded.dss), rated_kva(recorded.dss)
-        profiles = _screened(load_profiles(scenario, list(dict.fromkeys([*elements, *present]))))
+        profiles = _screened(load_profiles(scenario, list(dict.fromkeys([*elements, *present])), most_steps))
         as_recorded = replace(profiles, drives=only(profiles.drives, set(present)))
         key = _digest(scenario, recorded, as_recorded)
         if (allocation := _latest.get(key)) is None:
