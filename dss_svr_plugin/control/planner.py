@@ -22,12 +22,23 @@ from .timeline import Timeline
 from .wear import Wear, terms_of
 
 # Past these, neighbouring intervals share their positions in the plan.
-_MOST_PERIODS = 48
+_MOST_PERIODS = 96
 _MOST_INTEGERS = 100  # in an integer program
 _LEAST_PERIODS = 8
 _MOST_ROUNDS = 4  # of planning, each linearised about the last
+_TRUSTED_PU = 0.004  # a dispatch that moves a limit further than this is linearised again
 _GAP = 2e-5  # of the power base, per interval
 _KEPT_SHARE = 0.25  # of the look-ahead, for which a plan is followed
+
+
+def _outdated(period: Period, found: list[Controls], trusted: int) -> bool:
+    """Whether the plan has moved too far from where the period was linearised."""
+    moves = [(model, x - model.origin) for model, x in zip(period.models, found, strict=True)]
+    return any(
+        np.abs(move.positions).max(initial=0) > trusted
+        or np.abs(model.slopes.dispatch @ move.dispatch).max(initial=0) > _TRUSTED_PU
+        for model, move in moves
+    )
 
 
 class Planner:
@@ -68,7 +79,8 @@ class Planner:
 
     def _planned(self, step: int, merit: Merit, present: OperatingPoint) -> Setpoints:
         if not len(self._taps):
-            return merit.scope.redispatched(present, merit.scope.dispatchable.output_kva(present))
+            units = merit.scope.dispatchable
+            return merit.scope.redispatched(present, units.as_ceilings(units.output_kva(present), present))
         row = min(step - self._first, len(self._taps) - 1)
         return merit.scope.setpoints(self._taps[row], self._dispatch_kva[row], present)
 
@@ -90,14 +102,14 @@ class Planner:
         )
         gap_kw = _GAP * merit.base_kw * (end - step)
         periods: dict[int, Period] = {}
+        found: list[list[Controls]] | None = None
+        modelled = [[0]] * len(blocks)
         # The model is good to a position either way, unless this plan is to be followed to its end.
         trusted = 0 if self._end(min(step + 1, len(days) - 1), scope) == end else 1
-        for number in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             guess = np.array([scope.positions(self._planned(block[0], merit, present)) for block in blocks])
             stale = [
-                k
-                for k in range(len(blocks))
-                if not number or np.abs(guess[k] - periods[k].models[0].origin.positions).max() > trusted
+                k for k in range(len(blocks)) if found is None or _outdated(periods[k], found[k], trusted)
             ]
             if not stale:
                 break
@@ -105,7 +117,10 @@ class Planner:
             for k in stale:
                 if not (models := self._models(blocks[k], step, circuit, merit, present)):
                     return self.forget()
-                periods[k] = self._period(models, blocks[k], step, present)
+                periods[k], modelled[k] = (
+                    self._period([*models.values()], blocks[k], step, present),
+                    [*models],
+                )
             listed = list(periods.values())
             found = (
                 best_positions(listed, guess, gap_kw, budgets)
@@ -114,7 +129,7 @@ class Planner:
             )
             if found is None:
                 return self.forget()
-            self._adopt(step, blocks, listed, found)
+            self._adopt(step, blocks, modelled, listed, found)
         return None
 
     def _budgets(self, step: int, end: int, scope: ControlScope) -> dict[int, Floats]:
@@ -139,24 +154,28 @@ class Planner:
         return Period(models, weight, allowed, terms_of(scope).per_step, int(days[block[0]]))
 
     def _adopt(
-        self, step: int, blocks: list[list[int]], periods: list[Period], found: list[list[Controls]]
+        self,
+        step: int,
+        blocks: list[list[int]],
+        modelled: list[list[int]],
+        periods: list[Period],
+        found: list[list[Controls]],
     ) -> None:
         rows = []
-        for period, xs in zip(periods, found, strict=True):
-            model = period.models[0]
-            excess = np.max(
-                [own.predicted_excess(x) for own, x in zip(period.models, xs, strict=True)], axis=0
-            )
-            merit, chosen = model.merit, model.setpoints(xs[0])
-            worst_pu, violating = (
-                excess[merit.rows.worst_rows(excess)],
-                breaks(merit.held(excess)).any(),
-            )
-            rows.append((merit.scope.positions(chosen), chosen.dispatch_kva, violating, worst_pu))
-        lengths = [len(block) for block in blocks]
+        for block, steps, period, xs in zip(blocks, modelled, periods, found, strict=True):
+            pairs, merit = list(zip(period.models, xs, strict=True)), period.models[0].merit
+            excess = np.max([model.predicted_excess(x) for model, x in pairs], axis=0)
+            worst_pu, violating = excess[merit.rows.worst_rows(excess)], breaks(merit.held(excess)).any()
+            units = merit.scope.dispatchable
+            dispatches = [
+                units.as_ceilings(model.setpoints(x).dispatch_kva, model.point) for model, x in pairs
+            ]
+            positions = np.rint(xs[0].positions).astype(np.int64)
+            for nearest in np.abs(np.subtract.outer(block, steps)).argmin(axis=1):
+                rows.append((positions, dispatches[nearest], violating, worst_pu))
         self._first = step
-        self._taps, self._dispatch_kva, self._violating, self._worst_pu = (
-            np.repeat(column, lengths, axis=0) for column in zip(*rows, strict=True)
+        self._taps, self._dispatch_kva, self._violating, self._worst_pu = map(
+            np.array, zip(*rows, strict=True)
         )
 
     def sacrifices(self, step: int, scope: ControlScope) -> bool:
@@ -183,19 +202,19 @@ class Planner:
         circuit: LiveCircuit,
         merit: Merit,
         present: OperatingPoint,
-    ) -> list[LinearModel]:
-        """Local models of the block's most telling intervals, about the last plan."""
-        models = []
+    ) -> dict[int, LinearModel]:
+        """By step: local models of the block's most telling intervals, about the last plan."""
+        models = {}
         for k in self._timeline.extremes(block):
             self._enter(k, circuit, forecast=k != step)
             planned = self._planned(k, merit, present)
             point = circuit.observe(planned.taps)
             scope, units = merit.scope, merit.scope.dispatchable
             if len(scope.capacitors) or units.available_kw(point).any():
-                dispatch_kva = units.nearest_allowed(units.uncurtailed(planned.dispatch_kva), point)
+                dispatch_kva = units.nearest_allowed(planned.dispatch_kva, point)
                 point = circuit.attempt(replace(planned, dispatch_kva=dispatch_kva))
             if point.plausible:
-                models.append(model := LinearModel(merit, point))
+                model = models[k] = LinearModel(merit, point)
                 model.anticipate(model.origin)
         return models
 

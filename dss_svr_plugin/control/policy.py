@@ -16,7 +16,7 @@ from .repair.best_move import best_move
 from .repair.linear_model import LinearModel
 from .repair.merit import Merit
 from .repair.search import Repair
-from .repair.starts import Starts, as_planned, first_guess, unchecked
+from .repair.starts import Starts, as_planned, detour, first_guess, unchecked
 from .timeline import Timeline
 from .wear import Wear
 
@@ -90,8 +90,10 @@ class Policy:
             present = first_guess(repair, present)
         planned = self._planner.plan(step, repair.circuit, repair.merit, present)
         point = as_planned(repair, present, planned) if planned else None
-        if point is None or repair.merit.holds(point):
-            return point
+        if point is None:
+            return None
+        if repair.merit.holds(point):
+            return point if self._wear.capped(scope) else detour(repair, point, self._wear.price_kw(scope))
         if not self._planner.sacrifices(step, scope):
             return None
         return (

@@ -13,6 +13,7 @@ from .state import OperatingPoint, Setpoints
 from .topology import Topology
 
 _WITHHELD_SHARE = 2e-3  # of what is available: an inverter control stops this near to its curve
+_CURTAILED_SHARE = 1e-4  # of a unit's rating
 _FIELDS = [field.name for field in fields(Setpoints) if field.name != "dispatch_kva"]
 
 
@@ -51,6 +52,11 @@ class Dispatchable:
     def uncurtailed(self, output_kva: Complexes) -> Complexes:
         """The same reactive power at full output, for `nearest_allowed` to fit to what is available."""
         return np.asarray(self.rating_kva + 1j * output_kva.imag, dtype=np.complex128)
+
+    def as_ceilings(self, output_kva: Complexes, point: OperatingPoint) -> Complexes:
+        """A dispatch that carries over to other conditions: only a unit that is curtailed keeps its kW."""
+        cut = output_kva.real < self.available_kw(point) - _CURTAILED_SHARE * self.rating_kva
+        return np.where(cut, output_kva, self.uncurtailed(output_kva))
 
     def nearest_allowed(self, wanted_kva: Complexes, point: OperatingPoint) -> Complexes:
         """Keep as much active power as is there, and fit the reactive power to it."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...activity import announce
+from ...grid.arrays import Floats
 from ...grid.limits import LIMIT_SLACK_PU, severity_pu
 from ...grid.state import OperatingPoint, Setpoints
 from .concession import beyond_reach, least_severe
@@ -43,6 +44,13 @@ def as_planned(repair: Repair, present: OperatingPoint, planned: Setpoints) -> O
     point = repair.attempt(planned, present)
     point = repair.holding_positions(point).improve(point) if point.plausible else point
     return point if point.converged else None
+
+
+def detour(repair: Repair, planned: OperatingPoint, price_kw: Floats) -> OperatingPoint:
+    """Leave the plan where this step alone pays for the way there and back, so that no later one loses."""
+    positions = repair.merit.scope.positions(planned)
+    allowed = replace(repair.allowed, previous=positions, price_kw=2 * price_kw)
+    return replace(repair, allowed=allowed).improve(planned)
 
 
 @dataclass(frozen=True, eq=False)
