@@ -18,7 +18,7 @@ from .repair.merit import Merit
 from .repair.search import Repair
 from .repair.starts import Starts, as_planned, detour, first_guess, unchecked
 from .timeline import Timeline
-from .wear import Wear
+from .wear import Wear, terms_of
 
 _LESSER = 0.99  # a violation must fall below this share to count as smaller
 
@@ -93,7 +93,7 @@ class Policy:
         if point is None:
             return None
         if repair.merit.holds(point):
-            return point if self._wear.capped(scope) else detour(repair, point, self._wear.price_kw(scope))
+            return point if terms_of(scope).any_cap else detour(repair, point, self._wear.price_kw(scope))
         if not self._planner.sacrifices(step, scope):
             return None
         return (

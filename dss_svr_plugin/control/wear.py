@@ -30,6 +30,10 @@ class Terms(NamedTuple):
     def daily_cap(self) -> bool:
         return bool(np.isfinite(self.per_day).any())
 
+    @property
+    def any_cap(self) -> bool:
+        return self.daily_cap or bool(np.isfinite(self.per_step).any())
+
 
 @lru_cache(maxsize=1)
 def terms_of(scope: ControlScope) -> Terms:
@@ -70,8 +74,7 @@ class Wear:
         return np.maximum(terms_of(scope).per_day - used, 0)
 
     def capped(self, scope: ControlScope) -> bool:
-        terms = terms_of(scope)
-        return self.started and (terms.daily_cap or bool(np.isfinite(terms.per_step).any()))
+        return self.started and terms_of(scope).any_cap
 
     def uncapped(self, scope: ControlScope, present: OperatingPoint) -> PositionRange:
         positions = scope.positions(present)
