@@ -386,7 +386,12 @@ def files_matching(path: Path) -> list[Path]:
         return [path]
     if len(matches) > MAX_JOINED_FILES:
         raise InputError(f"{path} matches over {MAX_JOINED_FILES:,} files, which is the limit; narrow it")
-    return matches or [path]
+    return sorted(matches, key=_counting_order) or [path]
+
+
+def _counting_order(path: Path) -> str:
+    """Part 2 comes before part 10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), str(path).lower())
 
 
 def parquet_parts(folder: Path) -> list[Path]:

@@ -13,7 +13,7 @@ from ..settings import matching
 from ..validation import suggestion
 from .cells.numbers import Floats
 from .measured import Measured, measure, select_measurement
-from .notes import note
+from .notes import note, price_note
 from .plausibility import check_classes, checked_values, peak
 from .series.align import align
 from .series.files import ProfileFiles
@@ -21,7 +21,7 @@ from .series.nights import with_nights_at_zero
 from .series.reading import read_series
 from .series.selection import Selection, Selector
 from .series.time_series import SeriesWarnings, TimeSeries
-from .tariff import prices_per_kwh
+from .tariff import prices_per_kwh, read_quotes
 from .timestamps.clock import MAX_STEPS, Clock, build_clock
 from .timestamps.intervals import to_moment
 
@@ -72,12 +72,10 @@ def load_profiles(scenario: Scenario, elements: Sequence[str], most_steps: int =
     compared = [meter for meter, measurement in meters.items() if not measurement.allocate]
     driving = dict.fromkeys(each.intervals for key, each in series.items() if key not in compared)
     following = [series[meter].intervals for meter in compared]
-    recording = scenario.tariff.recording if scenario.tariff else None
-    market = Selector(files.open(recording), recording, ()).select()[0] if recording else None
-    quoted = read_series(market, time) if market else None
-    if quoted and not series:  # prices set the clock only where nothing else does
-        following = [quoted.intervals]
-    clock = build_clock(scenario.time, list(driving), where, following, most_steps)
+    tariff, tariff_key = scenario.tariff, f"{where}: tariff"
+    quotes = read_quotes(tariff, files, time, tariff_key) if tariff else None
+    quoted = [quotes.series.intervals] if quotes else []
+    clock = build_clock(scenario.time, list(driving), where, following, quoted, most_steps)
     if len(clock.times) * len(series) > MAX_VALUES:
         raise InputError(
             f"{where}: {len(series):,} series of {len(clock.times):,} steps are above the limit of "
@@ -98,7 +96,9 @@ def load_profiles(scenario: Scenario, elements: Sequence[str], most_steps: int =
     log = SeriesWarnings()
     measured = [measure(each, meter.column.name, series[meter], clock, log) for meter, each in meters.items()]
     log.report()
-    prices = prices_per_kwh(scenario.tariff, quoted, clock, f"{where}: tariff") if scenario.tariff else None
+    prices = prices_per_kwh(tariff, quotes, clock, tariff_key) if tariff else None
+    notes += [note([quotes.selection], quotes.series, clock)] if quotes else []
+    notes += [] if prices is None else [price_note(prices)]
     return Profiles(clock, tuple(drives), tuple(notes), tuple(measured), prices)
 
 

@@ -8,7 +8,7 @@ from ..errors import some
 from ..scenario import Measurement, Profile
 from ..settings import format_duration
 from .cells.dates import HOUR_NS, to_span
-from .cells.numbers import ALL_STEPS
+from .cells.numbers import ALL_STEPS, Floats
 from .series.selection import Selection
 from .series.time_series import TimeSeries
 from .timestamps.clock import Clock
@@ -43,6 +43,8 @@ def note(selections: Sequence[Selection], series: TimeSeries, clock: Clock) -> s
     if isinstance(profile, Measurement):
         target = f"at {profile.at}" + (f", phase {profile.phase}" if profile.phase else "")
         target += ", allocating" if profile.allocate else ", compared"
+    elif profile.is_price:
+        target = "for the tariff"
     else:
         target = f"for {some((element for each in selections for element in each.elements), 3)}"
     first = max(int(np.searchsorted(intervals.starts_ns, clock.edges_ns[0], side="right")) - 1, 0)
@@ -52,6 +54,13 @@ def note(selections: Sequence[Selection], series: TimeSeries, clock: Clock) -> s
     return (
         f"{file}, {what}: {len(intervals.rows)} rows {spacing} {span}, as {' '.join(details)} {target}; "
         f"first values, from {series.line(first)}: {values}"
+    )
+
+
+def price_note(prices: Floats) -> str:
+    return (
+        f"the tariff is from {prices.min():g} to {prices.max():g} per kWh, and {prices.mean():.4g} on "
+        f"average; first steps: {', '.join(map(_shown, prices[:_SHOWN_VALUES]))}"
     )
 
 

@@ -5,6 +5,7 @@ import platform
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from fnmatch import fnmatchcase
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -96,7 +97,7 @@ def demand(metadata: Mapping[str, Any]) -> object:
     }
     inputs = metadata["inputs"]
     return {
-        key: inputs.get(value) or _portable(value, inputs)
+        key: (isinstance(value, str) and [inputs[path] for path in _files_of(value, inputs)]) or value
         for key, value in _leaves(sources)
         if "forecast" not in key
     }
@@ -134,11 +135,22 @@ def _file_name(path: str) -> str:
 
 
 def _portable(value: Any, inputs: Mapping[str, str]) -> Any:
-    """An input file, or a folder of them, stands by its name; its content is compared by hash."""
+    """An input file, or a folder or a glob of them, stands by its name; its content is compared by hash."""
     if not isinstance(value, str):
         return value
-    named = any(path == value or path.startswith((f"{value}/", f"{value}\\")) for path in inputs)
-    return _file_name(value) if named else value
+    return _file_name(value) if _files_of(value, inputs) else value
+
+
+def _files_of(value: str, inputs: Mapping[str, str]) -> list[str]:
+    """The inputs that a scenario's path names: a file, the parts in a folder, or what a glob joins."""
+    glob = value.replace("[", "[[]") if "*" in value or "?" in value else None
+    within = (f"{value}/", f"{value}\\")
+    is_path = "/" in value or "\\" in value
+    return [
+        path
+        for path in inputs
+        if path == value or path.startswith(within) or (glob and is_path and fnmatchcase(path, glob))
+    ]
 
 
 def _changed_files(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:

@@ -48,7 +48,7 @@ MONTH_NAME = rf"{_MONTH}\.?"
 _WEEKDAY = r"[A-Za-zÀ-ÿ]{2,10}\.?,? "
 _DAY = r"\d\d?(?:st|nd|rd|th)?"
 _YEAR = r"\d\d(?:\d\d)?"
-_DATE = "|".join(
+DATE = "|".join(
     [
         r"\d{4}[-/.]\d\d?[-/.]\d\d?",
         rf"\d\d?[-/]\d\d?[-/]{_YEAR}",
@@ -65,7 +65,7 @@ CLOCK_ONLY = (
 # Tells stamps from titles and numbers; `parse_stamps` has the last word.
 STAMP = "|".join(
     [
-        rf"(?:{_WEEKDAY})?(?:{_DATE})(?:(?:\W+|T|_| at )\d.*)?",
+        rf"(?:{_WEEKDAY})?(?:{DATE})(?:(?:\W+|T|_| at )\d.*)?",
         rf"{CLOCK_ONLY}(?:Z|[-+ ,].*\d| ?\([A-Z/]{{3,9}}\))?",
         r"\d{8}[T_ :]\d\d:?\d\d.*",
         rf"{_WEEKDAY}{_MONTH} +\d\d? \d\d:\d\d.*\d{{4}}",

@@ -16,11 +16,16 @@ Mark = Literal[".", ","]
 
 _GROUPING = "[ '’\xa0\u202f\u2009]"
 _UNIT = r"(?i:[km]?(?:wh?|varh?|va?)|p\.?u\.?|w/m[2²])"
+_CURRENCY = r"(?:(?:[A-Z]{1,2})?\$|[€£¥₹¢]|EUR|USD|GBP|CHF|[SDN][EKO]K|PLN|kr\.?|zł)"
+_IN_CURRENCY = rf"(?:{_CURRENCY}|ct|p)(?: ?/ ?(?i:[km]wh))?"
+MONEY = rf".*{_CURRENCY}.*"
 # Loose on purpose: it tells a cell that holds a number from one that holds a word or a date.
 NUMBER = (
-    rf"[-+−–(]?(?:\d+(?:(?:[.,]|{_GROUPING})\d{{3}})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?\)?"
-    rf"(?:[ {chr(0xA0)}]?(?:%|{_UNIT}))?"
+    rf"[-+−–(]?(?:{_CURRENCY} ?[-−(]?)?"
+    rf"(?:\d+(?:(?:[.,]|{_GROUPING})\d{{3}})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?\)?"
+    rf"(?:[ {chr(0xA0)}]?(?:%|{_UNIT}|{_IN_CURRENCY}\)?))?"
 )
+_SIGN = rf"[-+−(]?(?:{_CURRENCY} ?[-−(]?)?"
 _CLOSED = "(?i:closed?|on|true|yes|in|in.service|online|energi[sz]ed|connected|ein|geschlossen)"
 _OPEN = (
     "(?i:open(?:ed)?|off|false|no|out|out.of.service|offline"
@@ -65,13 +70,13 @@ def decimal_mark(cells: "pd.Series[str]") -> Mark | None:
         if not pc.any(pc.match_substring(pa.array(cells), mark[-1])).as_py():
             proofs.append(0)
             continue
-        used = matches(cells, rf"[-+−]?(?:[\d{other}]|{_GROUPING})*{mark}\d+(?:[^\d.,:/-][^.,:]*)?")
+        used = matches(cells, rf"{_SIGN}(?:[\d{other}]|{_GROUPING})*{mark}\d+(?:[^\d.,:/-][^.,:]*)?")
         proofs.append(int((used & ~matches(cells, _grouped_once(mark))).sum()))
     return None if not any(proofs) else "." if proofs[0] >= proofs[1] else ","
 
 
 def _grouped_once(mark: str) -> str:
-    return rf"[-+−]?[1-9]\d{{0,2}}{mark}\d{{3}}(?:[^\d.,].*)?"
+    return rf"{_SIGN}[1-9]\d{{0,2}}{mark}\d{{3}}(?:[^\d.,].*)?"
 
 
 def assumed_mark(cells: "pd.Series[str]", separator: str, where: str) -> Mark:
@@ -144,8 +149,11 @@ def _respelled(cells: "pd.Series[str]", mark: Mark) -> tuple["pd.Series[str]", F
     if not matches(cells, "[ -~]*").all():
         cells = cells.str.normalize("NFKC").astype(cells.dtype).str.replace("[−–]", "-", regex=True)
     divisor = np.where(matches(cells, ".*%"), 100.0, 1.0)
+    # A price's unit goes first, as its end looks like a unit of energy.
+    cells = cells.str.replace(rf"(\d) ?{_IN_CURRENCY}$", r"\1", regex=True)
     for old, new in (
         (rf" ?(?:%|{_UNIT})$", ""),
+        (rf" ?{_CURRENCY} ?", ""),
         (r"^\((.*)\)$", r"-\1"),  # accountants' and SAP's negatives
         (r"^([\d.,]+)-$", r"-\1"),
         (r"(\d)[dD]([-+]?\d)", r"\1e\2"),

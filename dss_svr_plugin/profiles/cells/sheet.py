@@ -36,7 +36,9 @@ class Download:
     time_column: str | None = None  # where several hold the time
     value_column: str | None = None  # where all the others hold labels, even if those are numbers
     label: Literal["start", "end"] | None = None
-    date_order: Literal["mdy"] | None = None
+    short_rows_end: bool = False  # stamps end the intervals that are shorter than an hour
+    date_order: Literal["mdy", "dmy"] | None = None
+    prices_per: Literal["mwh"] | None = None
     offset_h: float | None = None  # of a clock that never changes, ahead of UTC
     zone: str | None = None  # of one that does
     typical: bool = False  # the rows stand for any year

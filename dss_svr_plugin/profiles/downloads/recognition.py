@@ -9,6 +9,7 @@ from .aemo import aemo
 from .epw import read_epw
 from .ercot import ercot
 from .header import Header
+from .markets import caiso, miso, nyiso, omie, pjm, spp
 from .nsrdb import nsrdb
 from .pvgis import pvgis
 from .pvwatts import pvwatts
@@ -16,7 +17,10 @@ from .resstock import resstock
 from .solaranywhere import solaranywhere
 from .tmy3 import tmy3
 
-_RECOGNISERS = (solaranywhere, tmy3, nsrdb, pvwatts, pvgis, aemo, resstock, ercot)
+_RECOGNISERS = (
+    *(solaranywhere, tmy3, nsrdb, pvwatts, pvgis, resstock),
+    *(aemo, ercot, caiso, miso, nyiso, omie, pjm, spp),
+)
 
 
 def recognised(sheet: Sheet) -> Sheet:

@@ -18,6 +18,7 @@ _MOST_CONFLICTS = 0.2  # of the rows; more are several series in one column
 _CHANGEOVER_MONTHS = (3, 4, 10, 11)
 _FIRST_SUNDAY_NS = 3 * DAY_NS  # 4 January 1970
 _NIGHT_NS = 5 * HOUR_NS
+_PRICE_GAP_NS = 20 * HOUR_NS  # markets leave out a price that repeats, but a day's gap is a missing file
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +132,8 @@ def _check_coverage(series: TimeSeries, clock: Clock, profile: Recording, keep_g
         latest_ns, needed_ns = edges_ns[-1] - 1, edges_ns[0] + 1
     # After uneven rows the last one holds on, as far as max_gap allows.
     if first_ns > latest_ns or (intervals.regular and end_ns < needed_ns):
-        remedy = "set start and end under [time] within the rows"
+        remedy = "add the missing prices, or " * profile.is_price
+        remedy += "set start and end under [time] within the rows"
         if first_ns - edges_ns[0] == intervals.step_ns and profile.label == "start":
             remedy += ', or label = "end" if each stamp ends its interval'
         raise InputError(
@@ -191,7 +193,7 @@ def _without_gaps(
     starts_ns, values, step_ns = intervals.starts_ns[rows], series.values[rows], intervals.step_ns
     limit_ns = longest_gap_ns(profile, intervals)
     # Gap k lies before good row k. The outer two reach to the ends of the file's rows.
-    from_ns = np.r_[intervals.starts_ns[0], starts_ns + step_ns]
+    from_ns = np.r_[intervals.starts_ns[0], starts_ns + intervals.lengths_ns[rows]]
     until_ns = np.r_[starts_ns, intervals.end_ns if intervals.regular else edges_ns[-1]]
     outside = np.zeros(len(from_ns), bool)
     if keep_gaps:
@@ -206,7 +208,13 @@ def _without_gaps(
         unread = row < len(series.values) and np.isnan(series.values[row])
         return f"{text} at {series.line(row)}" if unread else text
 
-    long = gaps[(lengths_ns[gaps] > limit_ns) | outside[gaps]]
+    limits_ns = np.full(len(from_ns), limit_ns)
+    if profile.is_price and profile.max_gap is None:
+        if intervals.regular:
+            limits_ns[1:-1] = max(limit_ns, _PRICE_GAP_NS)
+        else:  # in a list of changes a price holds until the next, and the last as long as any other has
+            limits_ns[1:] = max(limit_ns, np.diff(intervals.starts_ns).max() - step_ns)
+    long = gaps[(lengths_ns[gaps] > limits_ns[gaps]) | outside[gaps]]
     if profile.is_position and not intervals.regular and profile.max_gap is None:
         long = long[long == 0]  # in a log of changes, silence means that nothing moved
     if len(long) and keep_gaps:
@@ -214,7 +222,8 @@ def _without_gaps(
     elif len(long):
         raise InputError(
             f"{series.where}: no values for {described(long[0])}, a gap longer than max_gap "
-            f"({format_duration(to_span(limit_ns))}); fill it, raise max_gap, or choose another span"
+            f"({format_duration(to_span(limits_ns[long[0]]))}); fill it, raise max_gap, or choose "
+            "another span"
         )
     if not intervals.regular:  # silence between uneven rows is no fault, but an unreadable row is
         unread_ns = intervals.starts_ns[np.isnan(series.values)]

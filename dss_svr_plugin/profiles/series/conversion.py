@@ -108,7 +108,7 @@ def _lengths_ns(series: TimeSeries) -> Floats:
         return np.full(1, float(intervals.step_ns))
     following_ns = np.r_[starts_ns, intervals.end_ns][np.searchsorted(starts_ns, starts_ns, side="right")]
     lengths_ns: Floats = (following_ns - starts_ns).astype(float)
-    return np.minimum(lengths_ns, intervals.step_ns) if intervals.regular else lengths_ns
+    return np.minimum(lengths_ns, intervals.lengths_ns) if intervals.regular else lengths_ns
 
 
 def _unconverted(series: TimeSeries, profile: Recording) -> TimeSeries:

@@ -20,6 +20,7 @@ from .timed_table import TimedTable, is_key
 _NO_READING = (
     r"(?:meter|account|site|channel)(?:.?(?:id|no\.?|number))?|nmi|mpan|id|duration|(?:cost|price)\b.*"
 )
+_PRICE_HEADINGS = (r"pri[cxsj]|preis|precio|prezzo|tariff|lb?mp|rrp", "/ ?[km]wh", "")  # the surest first
 _CODE_HEADING = r"(?i)source|method|flag|quality|status|uncert|type"
 _MOST_NAMES = 100_000  # that are compared with the elements, in a column of a long table
 _LONG_SHARE = 0.75  # a table with fewer distinct stamps per row holds several series
@@ -60,7 +61,9 @@ class Selector:
         self._selection = partial(Selection, source, profile)
 
     def select(self) -> list[Selection]:
-        if self._wanted is None or self._glob:
+        if self._profile.is_price and self._wanted is None:
+            return [self._only_price()]
+        if self._wanted is None or (self._glob and not self._profile.is_price):
             return self._by_element()
         found = self._table.find(self._wanted)
         if not found and (tagged := self._by_tag(str(self._wanted))):
@@ -74,6 +77,16 @@ class Selector:
         if names := self._name_column(but=column):
             return self._by_rows(names, column)
         return [self._selection(column, column.stated_unit, self._elements)]
+
+    def _only_price(self) -> Selection:
+        numeric = self._source.readable(self._profile)
+        named = ([c for c in numeric if re.search(heading, folded(c.name))] for heading in _PRICE_HEADINGS)
+        if len(found := next(filter(None, named), [])) != 1:
+            titles = some((column.title for column in found or self._source.others), 10)
+            raise InputError(
+                f"{self._table.where}: which column holds the price is unclear; set column to one of {titles}"
+            )
+        return self._selection(found[0], found[0].stated_unit, ())
 
     def _by_element(self) -> list[Selection]:
         if names := self._name_column():
@@ -107,7 +120,7 @@ class Selector:
 
     def _name_column(self, but: Column | None = None) -> Column | None:
         """In a long table, the column that says which element each row is for."""
-        if self._source.stamps is None:
+        if self._source.stamps is None or not self._elements:
             return None
         wall_ns = self._source.stamps.wall_ns
         stamps_repeat = len(np.unique(wall_ns)) < _LONG_SHARE * len(wall_ns)

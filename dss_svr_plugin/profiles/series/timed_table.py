@@ -8,7 +8,7 @@ import pandas as pd
 from ...scenario import Recording, Time
 from ..cells.dates import Ints
 from ..cells.headings import folded
-from ..cells.numbers import NUMBER, STATE
+from ..cells.numbers import MONEY, NUMBER, STATE
 from ..tables.quality import is_flag
 from ..tables.table import Column, Table
 from ..timestamps.intervals import Intervals
@@ -48,7 +48,8 @@ class TimedTable:
     def readable(self, profile: Recording) -> list[Column]:
         """The columns that could hold the profile's values."""
         states = [column for column in self.others if profile.unit == "state" and column.mostly(STATE)]
-        return [column for column in states if column not in self.flags] or self.numeric
+        numeric = [column for column in self.numeric if profile.is_price or not column.mostly(MONEY)]
+        return [column for column in states if column not in self.flags] or numeric
 
 
 def is_key(column: Column, wall_ns: Ints) -> bool:

@@ -8,8 +8,9 @@ import pandas as pd
 
 from ..cells.dates import CLOCK_ONLY, STAMP, intervals_per_day
 from ..cells.headings import SUMMARY, folded, unit_in
-from ..cells.numbers import MISSING, matches
+from ..cells.numbers import MISSING, NUMBER, matches
 from ..cells.sheet import TEXT
+from .hour_ranges import as_clock_range
 from .table import Column
 
 _LEAST_SLOTS = 12
@@ -56,8 +57,18 @@ def one_reading_a_row(columns: list[Column]) -> list[Column]:
     return [column.take(rows) for column in made]
 
 
+def numbers_intervals_across(columns: list[Column]) -> bool:
+    """Whether the headings number a day's intervals, in a table with a row for each series and no times."""
+    found = {column: each for column in columns if (each := _NUMBERED.fullmatch(folded(column.name)))}
+    others = [column for column in columns if column not in found]
+    if not intervals_per_day(len(found)) or any(column.mostly(f"{STAMP}|{NUMBER}") for column in others[:1]):
+        return False
+    return bool(others) or all(each[1] for each in found.values())
+
+
 def _clock_slots(columns: list[Column]) -> tuple[str, dict[Column, str]] | None:
-    slots = {column: found[1] for column in columns if (found := _CLOCK.fullmatch(column.name))}
+    names = {column: as_clock_range(column.name) or column.name for column in columns}
+    slots = {column: found[1] for column, name in names.items() if (found := _CLOCK.fullmatch(name))}
     slots = {column: re.sub(r"(?i)^(\d+) ?([ap]m)", r"\1:00 \2", clock) for column, clock in slots.items()}
     return _with_closing_midnight(slots) if len(slots) >= _LEAST_SLOTS else None
 

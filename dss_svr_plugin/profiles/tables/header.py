@@ -14,8 +14,11 @@ from ..cells.dates import CLOCK_ONLY, STAMP, Ints
 from ..cells.headings import SUMMARY, TIME_WORD, unit_of_cell
 from ..cells.numbers import MISSING, NUMBER, READING, Mark, decimal_mark, matches
 from ..cells.sheet import HEAD_ROWS, Numbers, Sheet
-from .day_rows import one_reading_a_row
+from .blocks import with_block_names
+from .day_rows import numbers_intervals_across, one_reading_a_row
+from .hour_ranges import with_clock_ranges
 from .table import Column, Table, spread
+from .title_date import with_title_date
 
 _MOST_HEADER_ROWS = 30
 _STAMP_COLUMNS = 500  # the leading columns in which stamps are sought
@@ -57,11 +60,15 @@ def find_table(sheet: Sheet, path: Path, header_row: int | None, decimal: Mark |
     columns = _named_columns(headings, main, sheet, _as_slice(data))
     remarks = _surplus_fields(columns, decimal, where) if sheet.separator == "," else []
     passed = below[~is_data & (below > data[0])]
-    remarks += _skipped(sheet.rows(passed), passed + 1, headings, where)
+    between = sheet.rows(passed)
+    remarks += _skipped(between, passed + 1, headings, where)
+    columns = with_block_names(columns, dict(zip((passed + 1).tolist(), between, strict=True)))
     if stamped is None and len(columns) == 1:
         remarks += _bare_remarks(columns[0], heading_is_given=header_row is not None)
     preamble = tuple(tuple(filter(None, row)) for row in sheet.rows(top[:HEAD_ROWS])[:-1])
     columns = _with_legend_units(columns, [" ".join(row) for row in preamble])
+    if numbers_intervals_across(columns):
+        columns = with_title_date(columns, preamble)
     return Table(where, sheet, _with_download_conventions(columns, sheet), tuple(remarks), preamble)
 
 
@@ -112,7 +119,7 @@ def _with_download_conventions(columns: list[Column], sheet: Sheet) -> tuple[Col
         if unit := units.get(column.name.lower()):
             also = [aliases[column.name]] if column.name in aliases else []
             columns[k] = replace(column, unit=unit, aliases=(*column.aliases, *also))
-    return tuple(one_reading_a_row(columns))
+    return tuple(one_reading_a_row(list(map(with_clock_ranges, columns))))
 
 
 def _bare_remarks(column: Column, *, heading_is_given: bool) -> list[str]:
@@ -256,6 +263,7 @@ def _skipped(rows: list[list[str]], lines: Ints, header: list[list[str]], where:
             continue
         if sorted(row) in headings.values():
             raise InputError(f"{where}, line {line}: the columns change their order here; split the file")
-        if any(re.fullmatch(NUMBER, cell) for cell in row) and not re.fullmatch(SUMMARY, " ".join(row)):
+        is_footer = re.fullmatch(f"{SUMMARY}|.*end of (report|file).*", " ".join(row))
+        if any(re.fullmatch(NUMBER, cell) for cell in row) and not is_footer:
             lost.append(f'line {line} ("{next(filter(None, row))[:40]}")')
     return [f"skipped rows without a readable time: {some(lost, 3)}"] if lost else []

@@ -23,6 +23,10 @@ _SAMPLED_COLUMNS = 200
 _CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949", "utf-8")
 
 
+class NoRowsError(InputError):
+    """A recording's `where` keeps nothing of a table."""
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     position: int  # from 1
@@ -38,7 +42,7 @@ class Column:
 
     @cached_property
     def cells(self) -> "pd.Series[str]":
-        """Indexed by line number."""
+        """Indexed by line number, or in a joined table by a text such as "7 of may.csv"."""
         return self.content.text() if isinstance(self.content, Numbers) else self.content
 
     @cached_property
@@ -160,7 +164,7 @@ class Table:
             fits = _equal(column.cells, wanted if isinstance(wanted, list) else [wanted])
             if not (kept & fits).any():
                 present = some((f'"{cell}"' for cell in column.cells[kept].unique()), 10)
-                raise InputError(
+                raise NoRowsError(
                     f"{self.where}: no row is left with {wanted!r} in column {column.title}; "
                     f"set where to one of {present}"
                 )

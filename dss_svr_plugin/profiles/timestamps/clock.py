@@ -39,10 +39,12 @@ def build_clock(
     files: Sequence[Intervals],
     where: str,
     compared: Sequence[Intervals] = (),
+    prices: Sequence[Intervals] = (),
     most_steps: int = MAX_STEPS,
 ) -> Clock:
-    """`files` drive the study. Those only `compared` with it set the clock where nothing else does."""
-    zone = time.timezone
+    """`files` drive the study. Where there are none, those `compared` with it set the clock, or `prices`."""
+    _check_offsets([*files, *compared, *prices], where)
+    zone, compared = time.timezone, compared if files or compared else prices
     if not files and not compared:
         absent = [key for key in ("start", "end", "step") if getattr(time, key) is None]
         if len(absent) == 3:
@@ -53,7 +55,6 @@ def build_clock(
             raise InputError(
                 f"{where}: with no profiles to take them from, [time] needs {' and '.join(absent)}"
             )
-    _check_offsets([*files, *compared], where)
     # A log of changes says little about the span or the step, so evenly spaced files come first.
     leading = [f for f in files if f.regular] or [f for f in compared if f.regular] or files or compared
     if time.step is None and not any(t.regular or (np.diff(t.starts_ns) == t.step_ns).all() for t in leading):

@@ -27,6 +27,16 @@ class Intervals:
     typical: bool = False  # the rows stand for any year, so their span says nothing of the study's
     leap_days_ns: tuple[int, ...] = ()  # the starts of the leap days that repeat the day before
     remarks: tuple[str, ...] = ()
+    # Where regular rows change their spacing: from, until, and the length of the rows that start between.
+    other_spacings_ns: tuple[tuple[int, int, int], ...] = ()
+
+    @cached_property
+    def lengths_ns(self) -> Ints:
+        """What each row covers, where they are regular."""
+        lengths_ns = np.full(len(self.starts_ns), self.step_ns)
+        for from_ns, until_ns, length_ns in self.other_spacings_ns:
+            lengths_ns[slice(*np.searchsorted(self.starts_ns, [from_ns, until_ns]))] = length_ns
+        return lengths_ns
 
     @cached_property
     def unbroken(self) -> bool:
@@ -43,7 +53,7 @@ class Intervals:
     def stamps_ns(self) -> Ints:
         if not self.ends_are_stamped:
             return self.starts_ns
-        return self.starts_ns + self.step_ns if self.regular else np.r_[self.starts_ns[1:], self.end_ns]
+        return self.starts_ns + self.lengths_ns if self.regular else np.r_[self.starts_ns[1:], self.end_ns]
 
 
 def instant_ns(moment: datetime, zone: str | None, key: str) -> int:

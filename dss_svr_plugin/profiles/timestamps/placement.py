@@ -13,6 +13,7 @@ from ..cells.numbers import Floats
 from ..tables.table import Table
 from .intervals import PLACEHOLDER_START, Intervals, instant_ns, show
 from .local_time import NO_TIME, faults, local_starts, numbered_starts
+from .spacings import with_other_spacings
 from .years import as_a_year, cropped, in_study_years, with_leap_days
 from .zones import standard_offset_ns
 
@@ -40,7 +41,8 @@ def stamped_intervals(
     stamps: Stamps, values: Floats, profile: Recording, time: Time, table: Table
 ) -> Intervals:
     """`values` only tell which rows hold a reading."""
-    where, within_hour = table.where, table.sheet.download.within_hour
+    where, download = table.where, table.sheet.download
+    within_hour = download.within_hour
     if profile.timezone and not time.timezone:
         raise InputError(f"{where}: the profile has a timezone and the study none; set timezone under [time]")
     had_dates, rows = stamps.dated, np.arange(len(values))
@@ -51,12 +53,16 @@ def stamped_intervals(
     step_ns, regular = _spacing(
         stamps.wall_ns - (0 if stamps.offset_ns is None else stamps.offset_ns), profile, time
     )
-    back_ns = step_ns if (stamps.label or profile.label) == "end" else 0
+    ends = (stamps.label or profile.label) == "end" or (download.short_rows_end and step_ns < HOUR_NS)
+    back_ns = step_ns if ends else 0
     minute = stamps.wall_ns[0] % HOUR_NS // (60 * SECOND_NS)
     if within_hour and step_ns == HOUR_NS and not back_ns and time.start and time.start.minute != minute:
         stamps = replace(stamps, wall_ns=stamps.wall_ns // HOUR_NS * HOUR_NS)
     if regular:
-        stamps = replace(stamps, wall_ns=_without_jitter(stamps.wall_ns, step_ns))
+        rounded_ns = _without_jitter(stamps.wall_ns, step_ns)
+        # A market that clears again within an interval means each stamp as it stands.
+        if not profile.is_price or len(np.unique(rounded_ns)) == len(np.unique(stamps.wall_ns)):
+            stamps = replace(stamps, wall_ns=rounded_ns)
     if stamps.typical:
         stamps, kept, window = in_study_years(stamps, back_ns, profile, time, where)
         rows = rows[kept]
@@ -69,6 +75,7 @@ def stamped_intervals(
     order = order[np.argsort(starts_ns[order], kind="stable")]
     starts_ns = starts_ns[order]
     end_ns = int(starts_ns[-1]) + step_ns
+    stamps_ns = starts_ns + back_ns
     if back_ns:
         # A row reaches back to the stamp before it: always if the rows are uneven, else one step at most.
         earlier = np.searchsorted(starts_ns, starts_ns) - 1
@@ -78,6 +85,8 @@ def stamped_intervals(
     intervals = Intervals(
         starts_ns, rows[order], step_ns, end_ns, regular, ignored_ns, bool(back_ns), remarks=tuple(remarks)
     )
+    if regular and not (profile.is_position or profile.step):
+        intervals = with_other_spacings(intervals, stamps_ns, time.timezone, is_price=profile.is_price)
     if not had_dates:
         return as_a_year(intervals, profile, time)
     if regular and isinstance(profile, Profile) and not profile.is_position:
@@ -202,6 +211,8 @@ def _spacing(wall_ns: Ints, profile: Recording, time: Time) -> tuple[int, bool]:
     share = (np.abs(gaps_ns - step_ns) <= 2 * _JITTER * step_ns).mean()
     if profile.is_position:  # a log of changes may look regular by chance
         return step_ns, bool(share >= _NEARLY_ALL and len(gaps_ns) >= 3)
+    if profile.is_price and step_ns > HOUR_NS:  # so may a list of the times at which a tariff changes
+        return step_ns, bool(share >= _NEARLY_ALL)
     return step_ns, bool(share >= 0.5)
 
 

@@ -40,7 +40,7 @@ _PARTS = {
     "minute": r"minutes?|t(ime)?.?[\[(]?(min|minutes?)[\])]?",
     "second": r"seconds?|secs?|t(ime)?.?[\[(]?(s|sec|seconds?)[\])]?",
     "interval": rf"{_MARKET}(periodo?|interval|half.?hour|quarter.?hour|slot)"
-    r"(.?(id|no\.?|num|number|index))?|sp|tp|isp|ptu",
+    r"(.?(id|no\.?|num|number|index))?|sp|tp|isp|ptu|time.?code|時刻コード",
 }
 _SPELLINGS = {"month": f"{NUMBER}|{MONTH_NAME}", "hour": rf"(?i:he?) ?\d\d?|{NUMBER}"}
 _ZONE_SUFFIX = rf"(?:[ _]?[\[(]?(?:{ZONE_NAME})[\])]?)?"

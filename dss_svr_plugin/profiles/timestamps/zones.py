@@ -38,7 +38,8 @@ ZONE_NAME = "|".join(["utc", "gmt", "lst", *_ZONES])
 
 _UTC = r"(?i)(?<![a-z])(?:utc|gmt|universal time)(?![a-z])(?: ?([-+]\d\d?)(?::?(\d\d))?)?"
 _ZONE_SENTENCE = (
-    r"(?i:\b(?:times|dates|(?:time)?stamps)\b.* (?:in|are)) ((?:UTC|GMT|[A-Z]{1,2}[SD]T|CET)\b.*)"
+    r"(?i:\b(?:times|dates|hours|(?:time)?stamps)\b.* (?:in|are)) "
+    r"((?:UTC|GMT|[A-Z]{1,2}[SDP]T|CET|(?:Eastern|Central|Mountain|Pacific) (?:\w+ )?Time)\b.*)"
 )
 _STANDARD = r"(?i)(?<![a-z])(lst|standard.?time)(?![a-z])"
 
@@ -59,6 +60,7 @@ def _seasons(zone: str, year: int) -> list[tuple[str, int]]:
 
 def with_stated_zone(stamps: Stamps, heading: str, table: Table, study_zone: str | None) -> Stamps:
     download = table.sheet.download
+    heading = re.sub("(?<=UTC|GMT)(?=[A-Z][a-z])|(?<=[a-z])(?=UTC|GMT)", " ", heading)  # as GMTIntervalEnd
 
     def fixed(offset_ns: float) -> Stamps:
         return replace(stamps, offset_ns=np.full(len(stamps.wall_ns), round(offset_ns)))
