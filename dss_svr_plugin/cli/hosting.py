@@ -54,11 +54,19 @@ def hosting_capacity(
         bool, typer.Option("--ignore-loading", help="Let lines and transformers go above 100%.")
     ] = False,
     max_kw: Annotated[float, typer.Option(metavar="KW", help="The largest size to try.")] = 100_000.0,
+    by_step: Annotated[
+        bool, typer.Option("--by-step", help="Also find the most that each bus can take at each step.")
+    ] = False,
+    shape: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The feeder's LoadShape to follow, with no profile.")
+    ] = None,
+    load: Annotated[bool, typer.Option("--load", help="Host a new load in place of a plant.")] = False,
+    power_factor: Annotated[float, typer.Option(metavar="PF", help="That load's, lagging.")] = 0.95,
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the results in DIR.")] = False,
 ) -> None:
-    """Find the largest PV plant that each bus can take."""
+    """Find the largest PV plant or load that each bus can take."""
     with terminal.guarded(how_to_go_on("The finished buses are kept.", overwrite)):
         from ..scenario import Scenario
 
@@ -79,6 +87,10 @@ def hosting_capacity(
                 "max_curtailment_pct": max_curtailment_pct,
                 "ignore_loading": ignore_loading,
                 "max_kw": max_kw,
+                "by_step": by_step,
+                "shape": shape,
+                "load": load,
+                "power_factor": power_factor,
                 "overwrite": overwrite,
                 "workers": workers,
                 "scheduler": scheduler,
@@ -90,5 +102,7 @@ def hosting_capacity(
         terminal.show_table(*(hosting_table.compared if compare else hosting_table.by_bus)(top))
         if len(table) > len(top):
             print(f"... and {len(table) - len(top):,} more buses")
-        print(f"\nThe table is in {out}, with a scenario to run for each plant.")
+        print(f"\nThe table is in {out}, with a scenario to run for each {'load' if load else 'plant'}.")
+        if by_step:
+            print("Each step's capacity is in by_step.parquet, and each hour's least in by_month_hour.csv.")
         print(f"For its map and a CSV: dss-svr report {quoted(out)} --out hosting.html")

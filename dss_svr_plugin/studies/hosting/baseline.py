@@ -2,25 +2,32 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, warn
 from ...grid.arrays import Floats, Ints
 from ...grid.limit_kinds import LOADING_WEIGHT, Kind
 from ...grid.limits import breaks
 from ...grid.objective import operations
+from ...grid.scope import ControlScope
 from ...grid.state import OperatingPoint
-from ...profiles import Profiles
 from ...record import StepRecord
 from ..study import Study
 from .breach import Breach
 from .judge import REPLAY_ERROR_PU, Existing, Judge, Row
 from .options import Options
-from .site import PLANT
 
-_CRITICAL_SUN = 0.5  # of its peak: in weaker sun, a voltage near the limit says little about a plant
+_CRITICAL_SHARE = 0.5  # of the shape's peak: below it, a voltage near the limit says little about the size
+NEAR_PU = 0.00625  # one tap of a usual regulator
+
+
+class NearLimit(NamedTuple):
+    """A node that a RegControl lets come within a tap of its limit, or past it."""
+
+    v_pu: float  # at its worst
+    control: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +40,7 @@ class Baseline:
     taps: tuple[Ints, ...] = ()  # by step
     operations: Counter[str] = field(default_factory=Counter)  # by regulator
     node_steps: int = 0  # the study's size
+    near_limit: dict[Row, NearLimit] = field(default_factory=dict)
 
 
 def operations_by_regulator(taps: list[dict[str, int]]) -> Counter[str]:
@@ -46,35 +54,15 @@ def positions(record: StepRecord) -> dict[str, int]:
     return dict(zip(record.names.regulators, record.tap.tolist(), strict=True))
 
 
-def plant_output(profiles: Profiles) -> Floats:
-    """What the plant can give in each step, per kW of its size."""
-    steps = len(profiles.clock.times)
-    drives = [drive for drive in profiles.drives if PLANT in drive.elements and drive.quantity != "kvar"]
-    if not drives:
-        if steps > 1:
-            warn(
-                "No profile drives PVSystem.hosted, so it gives its full power in every step, by night too. "
-                'For a solar plant, add a profile with applies_to = "PVSystem.*".'
-            )
-        return np.ones(steps)
-    if drives[-1].quantity == "kw":
-        raise InputError(
-            "the profile that matches PVSystem.hosted is in kW, so it would not grow with the plant; add a "
-            'later one with applies_to = "PVSystem.hosted", unit = "multiplier" and normalize = true'
-        )
-    if drives[-1].values.max() <= 0:
-        raise InputError("the profile of PVSystem.hosted is zero in every step; choose a span with daylight")
-    return np.clip(drives[-1].values, 0, 1)
-
-
-def survey(study: Study, sun: Floats, options: Options, added_loading_pct: float | None) -> Baseline:
+def survey(study: Study, shape: Floats, options: Options, added_loading_pct: float | None) -> Baseline:
     """Run a study whose plant is idle. `added_loading_pct` is a loading limit that the scenario lacks."""
     judge = Judge(study, Existing(), added_loading_pct)
     log, named_taps, taps = _ExistingLog(judge, options), [], []
     worst_steps: dict[int, tuple[float, int, OperatingPoint]] = {}  # by score: its least, step and flow
-    first, violating, least_sun = None, 0, _CRITICAL_SUN * sun.max()
+    first, violating, least_power = None, 0, _CRITICAL_SHARE * shape.max()
+    sign = options.hosted.injected_kva.real
     base_kva, nodes = study.controller.circuit.feeder.base_kva, len(judge.limits.watched)
-    for step, record in judge.steps(range(len(sun))):
+    for step, record in judge.steps(range(len(shape))):
         if record is None or not judge.has_voltages():
             return Baseline(judge.breach(step, record is not None))
         point, excess_pu = judge.point, judge.excess_pu()
@@ -90,17 +78,32 @@ def survey(study: Study, sun: Floats, options: Options, added_loading_pct: float
         first, violating = first or breach, violating + bool(breach)
         named_taps.append(positions(record))
         taps.append(point.taps)
-        if sun[step] >= least_sun:
-            # The most sun, the most export, and the least room to either limit per unit of sun.
+        if (power := shape[step]) >= least_power:
+            # The most power, the most flow in its direction, and the least room to either limit for each kW.
             sides = (excess_pu[rows.of_kind(side)] for side in (Kind.OVERVOLTAGE, Kind.UNDERVOLTAGE))
-            rooms = (-min(float(side.max(initial=-np.inf)), 0) / sun[step] for side in sides)
-            for k, score in enumerate((-sun[step], point.import_kw - base_kva * sun[step], *rooms)):
+            rooms = (-min(float(side.max(initial=-np.inf)), 0) / power for side in sides)
+            for k, score in enumerate((-power, sign * point.import_kw - base_kva * power, *rooms)):
                 if k not in worst_steps or score < worst_steps[k][0]:
                     worst_steps[k] = (score, step, point)
     critical = {step: point for _, step, point in worst_steps.values()}
     existing = log.existing(steered=added_loading_pct is None)
     counts = operations_by_regulator(named_taps)
-    return Baseline(first, True, violating, existing, critical, tuple(taps), counts, len(sun) * nodes)
+    controls = _regulating(study.controller.circuit.scope)
+    near = {row: NearLimit(pu, controls[row[1]]) for row, pu in log.near_limit.items() if row[1] in controls}
+    return Baseline(first, True, violating, existing, critical, tuple(taps), counts, len(shape) * nodes, near)
+
+
+def _regulating(scope: ControlScope) -> dict[str, str]:
+    """By node: the RegControl that holds its phase of its part of the feeder, where one acts by itself."""
+    feeder, probes = scope.topology.feeder, scope.topology.probes
+    by_zone: dict[int, str] = {}
+    for unit, own in zip(feeder.regulators, scope.own_control, strict=True):
+        sensed = feeder.element_named[unit.transformer].nodes[unit.sensed_winding, : unit.phases]
+        zones = probes.zone[np.isin(probes.plus, sensed)] if own and not unit.frozen else ()
+        by_zone |= dict.fromkeys(zones, f"regcontrol.{unit.name}")
+    return {
+        name: by_zone[zone] for name, zone in zip(probes.names, probes.zone, strict=True) if zone in by_zone
+    }
 
 
 class _ExistingLog:
@@ -114,6 +117,7 @@ class _ExistingLog:
         self._unconverged: set[int] = set()
         self._withheld_pct: dict[int, dict[str, float]] = {}
         self.opened: dict[str, int] = {}
+        self.near_limit: dict[Row, float] = {}
 
     def add(self, step: int, excess_pu: Floats) -> None:
         judge, options = self._judge, self._options
@@ -122,6 +126,11 @@ class _ExistingLog:
             self._unconverged.add(step)
         if withheld_pct := judge.withheld_pct():
             self._withheld_pct[step] = withheld_pct
+        rows = judge.limits.rows
+        near = np.flatnonzero((excess_pu > -NEAR_PU) & rows.of_kind(Kind.OVERVOLTAGE, Kind.UNDERVOLTAGE))
+        for k, v_pu in zip(near.tolist(), rows.values(judge.point)[near].tolist(), strict=True):
+            worse = max if (row := judge.rows[k])[0] is Kind.OVERVOLTAGE else min
+            self.near_limit[row] = worse(v_pu, self.near_limit.get(row, v_pu))
         broken = breaks(excess_pu + REPLAY_ERROR_PU)
         is_loading = judge.limits.rows.of_kind(Kind.LOADING)
         overload_pu = (

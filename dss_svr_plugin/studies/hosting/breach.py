@@ -1,4 +1,4 @@
-"""What stops a plant from being larger."""
+"""What stops a plant or a load from being larger."""
 
 import math
 from dataclasses import dataclass, field
@@ -33,7 +33,7 @@ class Breach:
     location: str | None = None  # a node, or an element
     v_pu: float = math.nan
     loading_pct: float = math.nan
-    value: float = math.nan  # of an optional criterion, in its unit
+    value: float = math.nan  # of any other limit or criterion, in its unit
     # How far past the limit. It ranks breaches of one kind, and shows a search where the edge is.
     excess: float = field(default=math.inf, compare=False)
 

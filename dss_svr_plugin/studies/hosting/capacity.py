@@ -1,6 +1,7 @@
 """Check the request, survey the feeder once, and hand the buses out as jobs."""
 
 import os
+import re
 from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -20,13 +21,15 @@ from ...scenario import Scenario
 from ..pool import Outcome, Pool, require_success
 from ..study import open_study
 from . import remarks, variants
-from .baseline import plant_output, survey
+from .baseline import survey
 from .breach import Breach, Limit
 from .estimate import CapacityEstimator
 from .folder import HostingWriter
+from .hosted import Hosted
 from .options import Criteria, Options, read_criteria
 from .search import Capacity, find_capacity
-from .site import PLANT, Site, Sites
+from .shape import hosted_shape
+from .site import Site, Sites
 from .trial import Shared
 
 
@@ -45,6 +48,10 @@ def hosting_capacity(
     max_curtailment_pct: float = 0.0,
     ignore_loading: bool = False,
     max_kw: float = Options.max_kw,
+    by_step: bool = False,
+    shape: str | None = None,
+    load: bool = False,
+    power_factor: float | None = Options.power_factor,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -57,6 +64,9 @@ def hosting_capacity(
     tolerances. `volt_var` gives the plant an InvControl. `max_curtailment_pct` is the share of its energy
     that may be curtailed. `ignore_loading` drops the loading rule. The search ends at `max_kw`. `progress`
     is called with the buses done and their total. If a bus fails, the others are saved before the error.
+
+    `by_step` also writes each step's capacity, to `by_step.parquet`. `load` hosts a load of that lagging
+    `power_factor` in place of a plant. `shape` names a LoadShape to follow where no profile applies.
     """
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
     options = Options(
@@ -68,10 +78,15 @@ def hosting_capacity(
         existing_tolerance_pct=existing_tolerance_pct,
         volt_var=volt_var,
         criteria=read_criteria(criteria),
+        by_step=bool(by_step),
+        shape=None if shape is None else re.sub(r"^loadshape\.", "", str(shape).strip().lower()),
+        load=bool(load),
+        power_factor=Options.power_factor if power_factor is None else power_factor,
     )
     asked = [str(bus) for bus in ([buses] if isinstance(buses, str | int) else buses)]
-    sites, first = _sites(scenario, asked, [phases] if isinstance(phases, int) else phases or (), min_kv)
-    _check_plant(scenario, options)
+    counts = [phases] if isinstance(phases, int) else phases or ()
+    sites, first = _sites(scenario, options.hosted, asked, counts, min_kv)
+    _check_options(scenario, options)
     names, path = list(sites), Path(out).absolute()
 
     with ExitStack() as held:
@@ -82,12 +97,15 @@ def hosting_capacity(
         if progress:
             progress(ended, len(names))
         if shared is None:
+            folder.add_months_and_hours()
             return folder.table(names)
 
         def save(name: str, outcome: Outcome[Capacity]) -> None:
             nonlocal ended
             if outcome.value is not None:
                 folder.add({name: outcome.value}, names)
+                if outcome.value.series and not outcome.value.series.settled:
+                    _remark(folder, [remarks.UNSETTLED_SERIES.format(name)])
             ended += 1
             if progress:
                 progress(ended, len(names))
@@ -95,8 +113,19 @@ def hosting_capacity(
         # The jobs' warnings are dropped: they repeat the survey's, or concern sizes that were only tried.
         jobs = {name: (sites[name], estimates_kw[name]) for name in left}
         kept = f"Any other buses are saved in {path}, and a rerun tries only the failed ones."
-        require_success(pool.run(find_capacity, jobs, shared=shared, on_done=save), "bus ", kept)
-        return folder.table(names)
+        outcomes = pool.run(find_capacity, jobs, shared=shared, on_done=save)
+        folder.add_months_and_hours()
+        require_success(outcomes, "bus ", kept)
+        if remark := remarks.on_node_at_its_limit(table := folder.table(names), shared.baseline, options):
+            _remark(folder, [remark])
+        return table
+
+
+def _remark(folder: HostingWriter, found: list[str]) -> None:
+    """Warn now, and in the folder's report."""
+    for remark in found:
+        warn(remark)
+    folder.note([], warnings=list(dict.fromkeys([*folder.metadata.get("warnings", ()), *found])))
 
 
 def _prepare(
@@ -109,32 +138,36 @@ def _prepare(
     held: ExitStack,
 ) -> tuple[HostingWriter, Shared | None, dict[str, float]]:
     """Open the folder, and work out what the unfinished buses share, and where each one's search starts."""
-    strict = variants.uncurtailed(scenario)
-    idle = variants.with_plant(variants.without_bounds(strict), [first.idle_plant()])
+    hosted, limits = options.hosted, scenario.limits
+    idle = variants.with_plant(variants.without_bounds(variants.uncurtailed(scenario)), hosted.idle(first))
     with open_study(idle, with_opf=variants.needs_opf(idle)) as study:
-        clock, sun = study.profiles.clock, plant_output(study.profiles)
+        profiles, clock = study.profiles, study.profiles.clock
+        power, named = hosted_shape(scenario, study, options, first)
         asked = scenario.model_dump(mode="json") | {"hosting": options.to_json()}
         metadata = provenance.describe(asked, study.files, clock.times, clock.step)
         del metadata["complete"]
-        folder = HostingWriter(path, clock.times, list(options.criteria))
+        others = (limits.max_unbalance_pct, limits.max_import_kw, limits.max_export_kw)
+        folder = HostingWriter(path, clock, options, with_value=any(most is not None for most in others))
         held.enter_context(folder.locked())
         folder.begin(metadata, list(sites), overwrite)
         scope, geometry = study.controller.circuit.scope, read_geometry(study.controller.circuit.dss)
-        geometry.equipment.pop(PLANT, None)
-        folder.note(list(sites), geometry=geometry.to_json())
+        geometry.equipment.pop(hosted.element, None)
+        more = {"shape": power.round(9).tolist()} if options.by_step else {}  # for the report's lost energy
+        folder.note(list(sites), geometry=geometry.to_json(), **more)
+        if named:
+            scenario = variants.with_profile(scenario, hosted.name, folder.add_shape(power), "shape", clock)
+            profiles = hosted.following(profiles, power)
         if not (left := {name: site for name, site in sites.items() if name not in folder}):
             return folder, None, {}
         own_pct = scenario.limits.max_loading_pct
         added_pct = None if own_pct or options.ignore_loading else variants.DEFAULT_LOADING_PCT
-        baseline = survey(study, sun, options, added_pct)
+        baseline = survey(study, power, options, added_pct)
         last = study.controller.circuit.scope.topology
 
     found = remarks.on_baseline(baseline, scenario, options, clock.times)
     if baseline.existing.overloaded and "warnings" not in folder.metadata:
         found.append(remarks.EARLIER_LOADING_RULE)
-    for remark in found:
-        warn(remark)
-    folder.note([], warnings=list(dict.fromkeys([*folder.metadata.get("warnings", ()), *found])))
+    _remark(folder, found)
 
     # Where the feeder cannot be judged, or its own protection cuts a bus off, there is nothing to search.
     unserved = {
@@ -146,11 +179,13 @@ def _prepare(
         folder.add(unserved, list(sites))
     if len(unserved) == len(left):
         return folder, None, {}
+    strict = variants.uncurtailed(scenario)
     if added_pct:
         strict = variants.holding_loading(strict, baseline.existing.overloaded)
-    estimator = CapacityEstimator(scope, baseline, sun, own_pct or added_pct, scenario.control.optimises)
+    kva = hosted.injected_kva * power.astype(complex)
+    estimator = CapacityEstimator(scope, baseline, kva, own_pct or added_pct, scenario.control.optimises)
     estimates_kw = {name: estimator.capacity_kw(site) for name, site in left.items()}
-    return folder, Shared(scenario, strict, options, study.profiles, sun, baseline), estimates_kw
+    return folder, Shared(scenario, strict, options, profiles, power, baseline), estimates_kw
 
 
 def _existing(first: Breach, opened: dict[str, int]) -> Breach:
@@ -161,7 +196,7 @@ def _existing(first: Breach, opened: dict[str, int]) -> Breach:
 
 
 def _sites(
-    scenario: Scenario, buses: list[str], phases: Collection[int], min_kv: float
+    scenario: Scenario, hosted: Hosted, buses: list[str], phases: Collection[int], min_kv: float
 ) -> tuple[dict[str, Site], Site]:
     """Those asked for, and the one at which the base run's idle plant stands."""
     if not buses:
@@ -174,8 +209,8 @@ def _sites(
     with open_feeder(feeder.master, feeder.commands, feeder.what_if) as loaded:
         open_devices = Protection(loaded.dss).open_devices()
         try:
-            if loaded.dss.Circuit.SetActiveElement(PLANT) >= 0:
-                raise InputError("it has a PVSystem.hosted already, which is the new plant's name; rename it")
+            if loaded.dss.Circuit.SetActiveElement(hosted.name) >= 0:
+                raise InputError(f"it has a {hosted.name} already, the new {hosted.noun}'s name; rename it")
             require_finite_powers(loaded.dss, circuit := read_feeder(loaded.dss))
             topology = analyse(circuit)
             if open_devices and not topology.probes.names:
@@ -187,7 +222,11 @@ def _sites(
             raise InputError(f"{scenario.source or feeder.master}: {error}") from None
 
 
-def _check_plant(scenario: Scenario, options: Options) -> None:
+def _check_options(scenario: Scenario, options: Options) -> None:
+    if options.by_step and Limit.TAP_OPERATIONS in options.criteria:
+        warn(
+            "The criterion tap_operations counts over the span, so it holds the firm size and not the series."
+        )
     if options.volt_var and (rule := variants.dispatching_rule(scenario)):
         raise InputError(
             f'--volt-var: the [[dg]] rule "{rule.elements}" dispatches the plant in place of its InvControl. '

@@ -20,12 +20,15 @@ def compare_controls(scenario: Scenario, buses: list[str], out: Path, **options:
     feeder = scenario.feeder
     with open_feeder(feeder.master, feeder.commands, feeder.what_if) as loaded:
         has_capacitors = bool(names_of(loaded.dss, "Capacitor"))
+    is_plant = not options.get("load")
     shipped, firm = variants.as_shipped(scenario), options | {"max_curtailment_pct": 0.0}
     controls = {
         "regcontrol": (shipped, firm),
         "volt-var": (shipped, firm | {"volt_var": True}),
-        "scheduled": (variants.fully_scheduled(scenario, has_capacitors), options),
+        "scheduled": (variants.fully_scheduled(scenario, has_capacitors, is_plant), options),
     }
+    if not is_plant:
+        del controls["volt-var"]
     tables = {
         name: hosting_capacity(variant, buses, out / name, **given).set_index("bus")[["kw", "limited_by"]]
         for name, (variant, given) in controls.items()

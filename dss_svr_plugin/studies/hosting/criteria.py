@@ -1,7 +1,7 @@
 """The optional criteria: what a plant's trip changes, reverse flow, and added tap operations."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from typing import NamedTuple
 
@@ -11,10 +11,12 @@ from ...grid.arrays import Floats
 from ...grid.scope import ControlScope
 from ...opendss.measure.trip import FrozenFlow, Trip
 from ...scenario import Scenario
+from ..study import Study
 from .baseline import operations_by_regulator, positions
 from .breach import Breach, Limit
 from .judge import Judge
-from .site import PLANT, Site
+from .options import Options
+from .site import Site
 from .trial import Shared
 
 # Of the plant's output. A regulator off the plant's way to the source sees less, through its loads' voltage.
@@ -29,6 +31,39 @@ class Reading(NamedTuple):
     breach: Breach  # what to report if it is
 
 
+class StepCriteria:
+    """Those that apply to a single step, which all come from a trip of the hosted element."""
+
+    def __init__(self, study: Study, options: Options) -> None:
+        self._study, self._element = study, options.hosted.element
+        self._criteria = dict(options.criteria)
+        self._criteria.pop(Limit.TAP_OPERATIONS, None)
+        self._scope: ControlScope | None = None
+
+    def readings(self, step: int, has_power: bool) -> list[Reading] | None:
+        """Call it after every step. None where the flow is lost."""
+        if not self._criteria:
+            return []
+        if (scope := (circuit := self._study.controller.circuit).scope) is not self._scope:
+            self._scope, self._trip = scope, Trip(circuit.dss, scope.topology, self._element)
+        self._trip.follow_flow()
+        if not has_power:
+            return []
+        flows = self._trip.before_and_after()
+        return None if flows is None else list(_on_trip(step, scope, *flows, self._criteria))
+
+    def breach(self, step: int, has_power: bool) -> Breach | None:
+        return worst_breach(self.readings(step, has_power))
+
+
+def worst_breach(readings: Iterable[Reading] | None) -> Breach | None:
+    """Of the criterion that is exceeded the most, if any is."""
+    if readings is None:
+        return Breach(Limit.NON_CONVERGENCE)
+    worst = max(readings, key=lambda reading: reading.used, default=None)
+    return worst.breach if worst and worst.used > 1 else None
+
+
 def measure(shared: Shared, scenario: Scenario, site: Site, kw: float) -> dict[Limit, Reading] | None:
     """Each criterion over the whole span, limits broken or not. None where the flow is lost.
 
@@ -37,25 +72,18 @@ def measure(shared: Shared, scenario: Scenario, site: Site, kw: float) -> dict[L
     criteria, taps = shared.options.criteria, []
     worst: dict[Limit, Reading] = {}
     with shared.open(scenario, site, kw, to_the_end=True) as study:
-        judge, scope = Judge(study, shared.baseline.existing), None
-        for step, record in judge.steps(range(len(shared.sun))):
+        judge, by_step = Judge(study, shared.baseline.existing), StepCriteria(study, shared.options)
+        for step, record in judge.steps(range(len(shared.shape))):
             if record is None or not judge.point.plausible:
                 return None
             taps.append(positions(record))
-            if set(criteria) == {Limit.TAP_OPERATIONS}:
-                continue
-            if (circuit := study.controller.circuit).scope is not scope:
-                scope, trip = circuit.scope, Trip(circuit.dss, circuit.scope.topology, PLANT)
-            trip.follow_flow()
-            if not shared.sun[step]:
-                continue
-            if (flows := trip.before_and_after()) is None:
+            if (readings := by_step.readings(step, has_power=bool(shared.shape[step]))) is None:
                 return None
-            for reading in _on_trip(step, scope, *flows, criteria):
+            for reading in readings:
                 limit = reading.breach.limit
                 worst[limit] = max(worst.get(limit, reading), reading, key=lambda each: each.used)
     if Limit.TAP_OPERATIONS in criteria and (counts := operations_by_regulator(taps)):
-        days = max(len(shared.sun) * shared.profiles.clock.step / timedelta(days=1), 1)
+        days = max(len(shared.shape) * shared.profiles.clock.step / timedelta(days=1), 1)
         names = list(counts)
         added = np.array([counts[name] - shared.baseline.operations[name] for name in names]) / days
         most = criteria[Limit.TAP_OPERATIONS]

@@ -16,7 +16,7 @@ from ...opendss.measure.protection import Protection
 from ...record import StepRecord
 from ..study import Study
 from .breach import Breach, Limit
-from .site import PLANT
+from .hosted import PLANT
 
 REPLAY_ERROR_PU = 2e-6  # added to each excess, so that what holds here holds in a replay too
 _FIGURES = {Kind.OVERVOLTAGE: "v_pu", Kind.UNDERVOLTAGE: "v_pu", Kind.LOADING: "loading_pct"}  # of a Breach
@@ -132,5 +132,5 @@ class Judge:
             row = int(overloads_pu.argmax())
         worst = max((self.point, *self.point.extremes), key=lambda case: rows.excess_pu(case)[row])
         (kind, place), value = self.rows[row], float(rows.values(worst)[row])
-        figure = {_FIGURES.get(kind, "value"): value}
+        figure = {_FIGURES.get(kind, "value"): -value if kind is Kind.EXPORT else value}
         return Breach(Limit(kind.value), step, place, excess=excess_pu[row] - LIMIT_SLACK_PU, **figure)

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 from ...errors import InputError
 from ...validation import suggestion
 from .breach import Limit
+from .hosted import Hosted, NewLoad, Plant
 
 LEAST_KW = 0.1
+_LEAST_POWER_FACTOR = 0.1
 
 
 class Criterion(NamedTuple):
@@ -40,6 +42,10 @@ class Options:
     existing_tolerance_pct: float = 1.0  # of the element's rating
     volt_var: bool = False
     criteria: dict[Limit, float] = field(default_factory=dict)
+    by_step: bool = False
+    shape: str | None = None  # a LoadShape's name, in lower case
+    load: bool = False
+    power_factor: float = 0.95
 
     def __post_init__(self) -> None:
         if not 0 <= (share := self.max_curtailment_pct) < 100:
@@ -50,6 +56,20 @@ class Options:
             raise InputError(f"--existing-tolerance-pu must be from 0 to 0.1 pu, not {pu:g}")
         if not 0 <= (pct := self.existing_tolerance_pct) < math.inf:
             raise InputError(f"--existing-tolerance-pct must be finite and not negative, not {pct:g}")
+        if not _LEAST_POWER_FACTOR <= (factor := self.power_factor) <= 1:
+            raise InputError(f"--power-factor must be from {_LEAST_POWER_FACTOR} to 1, not {factor:g}")
+        if factor != Options.power_factor and not self.load:
+            raise InputError("--power-factor is that of a new load; add --load, or remove it")
+        if self.load and self.volt_var:
+            raise InputError("--volt-var is a plant's control, and --load hosts a load; remove one")
+        if self.load and self.max_curtailment_pct:
+            raise InputError(
+                "--max-curtailment-pct is for a plant; with --load, --by-step shows what a larger load loses"
+            )
+
+    @property
+    def hosted(self) -> Hosted:
+        return NewLoad(self.power_factor) if self.load else Plant(self.volt_var)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"criteria": {limit.value: most for limit, most in self.criteria.items()}}

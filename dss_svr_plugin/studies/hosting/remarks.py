@@ -1,14 +1,23 @@
 """What a user is told of the feeder with no new PV."""
 
+import math
+from collections import Counter
+
 import pandas as pd
 
 from ...errors import some
+from ...grid.limit_kinds import Kind
 from ...grid.topology import OFF_BASE_PU
 from ...scenario import Scenario
-from .baseline import Baseline
+from .baseline import NEAR_PU, Baseline
 from .breach import Breach, Limit
 from .options import Options
 
+_VOLTAGE_KEYS = {Kind.OVERVOLTAGE: "v_max", Kind.UNDERVOLTAGE: "v_min"}
+UNSETTLED_SERIES = (
+    "At bus {}, each lowering of the series made other steps fail, so it gives no more than the firm size "
+    "does. Look for controls that hunt, or for caps on operations that are used up."
+)
 EARLIER_LOADING_RULE = (
     "The buses that an earlier release finished in this folder set no limit on elements that were "
     "overloaded already. Add --overwrite to do them again."
@@ -18,17 +27,41 @@ EARLIER_LOADING_RULE = (
 def on_baseline(
     baseline: Baseline, scenario: Scenario, options: Options, times: pd.DatetimeIndex
 ) -> list[str]:
-    found = []
+    found, hosted = [], options.hosted
     if breach := baseline.breach:
         curtails = scenario.control.optimises and any(rule.curtail for rule in scenario.dg)
-        fact = f"With no new PV{' and nothing curtailed' if curtails else ''}, {_what(breach)}"
+        fact = f"With {hosted.without}{' and nothing curtailed' if curtails else ''}, {_what(breach)}"
         found.append(f"{fact} at {times[breach.step or 0]}{_consequence(baseline, breach, options)}")
     if overloaded := baseline.existing.overloaded:
         found.append(
-            f"Above 100% loading with no new PV: {some(sorted(overloaded))}. Check their ratings. A plant "
-            f"may raise an overload by {options.existing_tolerance_pct:g}% of the rating, and add none."
+            f"Above 100% loading with {hosted.without}: {some(sorted(overloaded))}. Check their ratings. A "
+            f"{hosted.noun} may raise an overload by {options.existing_tolerance_pct:g}% of the rating, and "
+            "add none."
         )
     return found
+
+
+def on_node_at_its_limit(table: pd.DataFrame, baseline: Baseline, options: Options) -> str | None:
+    """Say so where nodes that a RegControl keeps at their limit decide most of the buses in `table`."""
+    counts = Counter(zip(table.limited_by, table.location.fillna(""), strict=True)).most_common()
+    near = {(Kind(kind), node): n for (kind, node), n in counts if (kind, node) in baseline.near_limit}
+    if 2 * sum(near.values()) <= len(table):
+        return None
+    kind, node = next(iter(near))
+    (v_pu, control), is_high = baseline.near_limit[kind, node], kind is Kind.OVERVOLTAGE
+    nodes = [name for other, name in near if other is kind]
+    buses = ", ".join(f'"{bus}"' for bus in dict.fromkeys(name.partition(".")[0] for name in nodes))
+    sign, hosted = 1 if is_high else -1, options.hosted
+    wide_pu = math.ceil(1e3 * (max(sign * baseline.near_limit[kind, n].v_pu for n in nodes) + NEAR_PU)) / 1e3
+    others = f", and {some(nodes[1:])} another {sum(near[kind, n] for n in nodes[1:])}" if nodes[1:] else ""
+    return (
+        f"Node {node} decides {near[kind, node]} of {len(table)} buses{others}. With {hosted.without}, "
+        f"the band of {control} already lets it reach {v_pu:.4f} pu. Any {hosted.noun} shifts the "
+        "timing of the taps, so the capacities come out small and ragged. "
+        f"{'Lower' if is_high else 'Raise'} that control's vreg or narrow its band in feeder.commands, or "
+        f"widen the limit there: [[limits.zones]] with buses = [{buses}] and {_VOLTAGE_KEYS[kind]} = "
+        f"{sign * wide_pu:g}."
+    )
 
 
 def _what(breach: Breach) -> str:
@@ -38,22 +71,26 @@ def _what(breach: Breach) -> str:
         return "the power flow does not converge"
     if breach.limit is Limit.LOADING:
         return f"{breach.location} is at {breach.loading_pct:.1f}% loading"
+    if breach.limit is Limit.UNBALANCE:
+        return f"bus {breach.location} has {breach.value:.2f}% of unbalance"
+    if breach.limit in (Limit.IMPORT, Limit.EXPORT):
+        return f"the {breach.limit} is {breach.value:,.1f} kW"
     return f"node {breach.location} is at {breach.v_pu:.4f} pu"
 
 
 def _consequence(baseline: Baseline, breach: Breach, options: Options) -> str:
     if baseline.usable:
         return (
-            f", and {baseline.violating_steps:,} of {len(baseline.taps):,} steps break a limit. A plant may "
-            f"add no violation, and worsen none by over {options.existing_tolerance_pu:g} pu or "
-            f"{options.existing_tolerance_pct:g}% of a rating."
+            f", and {baseline.violating_steps:,} of {len(baseline.taps):,} steps break a limit. A "
+            f"{options.hosted.noun} may add no violation, and worsen none by over "
+            f"{options.existing_tolerance_pu:g} pu or {options.existing_tolerance_pct:g}% of a rating."
         )
     if abs(breach.v_pu - 1) > OFF_BASE_PU:
         remedy = (
             'Its bus seems to have no voltage base of its own: add its level to "Set VoltageBases=[...]".'
         )
     elif options.allow_existing:
-        remedy = "No plant can be compared with a step that has no power flow. Correct the feeder."
+        remedy = "Nothing can be compared with a step that has no power flow. Correct the feeder."
     else:
         remedy = "Correct the feeder, change [limits], or add --allow-existing."
     return f", so the capacity is 0 at every bus. {remedy}"

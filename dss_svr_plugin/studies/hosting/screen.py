@@ -11,9 +11,10 @@ from ...scenario import Scenario
 from ..study import Study
 from . import variants
 from .breach import Breach
+from .hosted import KVA_PER_KW, PLANT, Plant
 from .judge import Judge
 from .options import LEAST_KW
-from .site import KVA_PER_KW, PLANT, Site, resizing
+from .site import Site
 from .trial import Shared
 
 _RUN_UP_STEPS = 48  # replayed before a step that failed, and after it: half a day of quarter-hours
@@ -32,6 +33,7 @@ class Screen:
         self._opened: tuple[Study, Judge] | None = None
         self._periods = [range(step, step + 1) for step in shared.baseline.critical]
         self._known: dict[float, Breach | None] = {}
+        self._first_kw, self._multipliers = 0.0, shared.shape.copy()  # a load is resized through these
 
     def __enter__(self) -> Self:
         return self
@@ -47,9 +49,9 @@ class Screen:
 
     def add_failures(self, breaches: Sequence[Breach]) -> None:
         """Take in steps at which the whole span has failed. The feeder's own controls need the run-up too."""
-        sunny = np.flatnonzero(self._shared.sun)
+        active = np.flatnonzero(self._shared.shape)
         for step in (breach.step for breach in reversed(breaches) if breach.step is not None):
-            near = [] if self._scheduled else sunny[np.abs(sunny - step) <= _RUN_UP_STEPS].tolist()
+            near = [] if self._scheduled else active[np.abs(active - step) <= _RUN_UP_STEPS].tolist()
             period = range(min([step, *near]), max([step, *near]) + 1)
             self._periods = [period, *(each for each in self._periods if each[-1] not in period)]
         self._known.clear()
@@ -70,12 +72,17 @@ class Screen:
         return None
 
     def sized(self, kw: float) -> tuple[Study, Judge]:
+        shared, hosted = self._shared, self._shared.options.hosted
         if self._opened is None:
-            study = self._stack.enter_context(self._shared.open(self._scenario, self._site, kw))
-            self._opened = study, Judge(study, self._shared.baseline.existing)
+            self._first_kw, self._multipliers[:] = kw, shared.shape
+            own = None if isinstance(hosted, Plant) else self._multipliers
+            study = self._stack.enter_context(shared.open(self._scenario, self._site, kw, multipliers=own))
+            self._opened = study, Judge(study, shared.baseline.existing)
+        elif not isinstance(hosted, Plant):
+            self._multipliers[:] = shared.shape * kw / self._first_kw
         else:
             study = self._opened[0]
-            study.edit(resizing(kw))
+            study.edit(hosted.resizing(kw))
             if self._scheduled:
                 study.controller.refresh()
         return self._opened

@@ -7,8 +7,10 @@ from functools import cache
 from ...scenario import Scenario
 from . import variants
 from .breach import Breach, Limit
-from .criteria import Reading, measure
+from .by_step import StepSeries, find_series
+from .criteria import Reading, measure, worst_breach
 from .edge import MARGIN, Check, bracket, find_edge, rounded, scaled
+from .hosted import Plant
 from .options import LEAST_KW
 from .screen import Screen, scheduled_edge_kw
 from .site import Site
@@ -34,6 +36,7 @@ class Capacity:
     breach: Breach  # what stops a larger plant
     scenario: Scenario | None = None  # the run that held, plant included
     by_criterion_kw: dict[str, float] = field(default_factory=dict)  # with "limits", where any is asked for
+    series: StepSeries | None = None  # with --by-step
 
 
 def find_capacity(shared: Shared, site: Site, estimate_kw: float) -> Capacity:
@@ -47,7 +50,9 @@ def find_capacity(shared: Shared, site: Site, estimate_kw: float) -> Capacity:
             least_kw = min(size for size in by_criterion_kw.values() if not math.isnan(size))
             kw, breach = find_edge(search.check_all, max(least_kw, LEAST_KW), kw)
     scenario = shared.planted(search.holding(kw), site, kw) if kw else None
-    return Capacity(kw, breach, scenario, by_criterion_kw)
+    firm_kw = min(kw, search.uncurtailed_kw)
+    series = find_series(shared, site, firm_kw, firm_kw or estimate_kw) if shared.options.by_step else None
+    return Capacity(kw, breach, scenario, by_criterion_kw, series)
 
 
 class _BusSearch:
@@ -59,12 +64,14 @@ class _BusSearch:
         self._candidates = [self._fast]  # a size holds if any of these does
         self._known: dict[tuple[Scenario, float, bool], list[Breach]] = {}
         self._readings = cache(self._measure)
+        self.uncurtailed_kw = math.inf  # the size that needs no curtailment, where a larger one may have some
 
     def within_limits(self, estimate_kw: float) -> tuple[float, Breach]:
         shared, max_kw = self._shared, self._max_kw
         kw, breach = find_edge(self._check, self._screened_kw(estimate_kw), max_kw)
         if shared.options.max_curtailment_pct and (rule := variants.curtailing_rule(shared.users)):
             # Uncurtailed stays a candidate: curtailment that only spares a tap move must not cost capacity.
+            self.uncurtailed_kw = kw
             self._candidates.insert(0, variants.curtailing_plant(self._fast, rule))
             kw, breach = find_edge(self._check, max(kw, LEAST_KW), max_kw, stride=1.25)
         elif 0 < kw < max_kw / MARGIN and self._sdp_may_help():
@@ -100,7 +107,7 @@ class _BusSearch:
         shared = self._shared
         counted = not any_curtailment and variants.curtailing_rule(scenario) is not None
         if (key := (scenario, kw, counted)) not in self._known:
-            spare_kw = shared.options.max_curtailment_pct / 100 * kw * float(shared.sun.sum())
+            spare_kw = shared.options.max_curtailment_pct / 100 * kw * float(shared.shape.sum())
             self._known[key] = confirm(
                 shared, scenario, self._site, kw, most, spare_kw if counted else math.inf
             )
@@ -110,7 +117,7 @@ class _BusSearch:
         """Find the edge on a few steps, and again with those at which the whole span then fails."""
         shared, fast, max_kw = self._shared, self._fast, self._max_kw
         kw, stride, sized = min(rounded(max(estimate_kw, LEAST_KW)), max_kw), _FIRST_STRIDE, False
-        can_size = fast.control.optimises and fast.control.repair and not shared.options.volt_var
+        can_size = fast.control.optimises and fast.control.repair and shared.options.hosted == Plant()
         if can_size and (edge_kw := scheduled_edge_kw(shared, fast, self._site, kw)):
             kw, sized = min(rounded(max(edge_kw / _UNDER_THE_EDGE, LEAST_KW)), max_kw), True
         with Screen(shared, variants.for_screening(fast), self._site) as screen:
@@ -132,10 +139,8 @@ class _BusSearch:
 
     def _criterion_check(self, limits: list[Limit]) -> Check:
         def check(kw: float) -> Breach | None:
-            if (readings := self._readings(kw)) is None:
-                return Breach(Limit.NON_CONVERGENCE)
-            worst = max((readings[k] for k in limits if k in readings), key=lambda r: r.used, default=None)
-            return worst.breach if worst and worst.used > 1 else None
+            readings = self._readings(kw)
+            return worst_breach(None if readings is None else (readings[k] for k in limits if k in readings))
 
         return check
 

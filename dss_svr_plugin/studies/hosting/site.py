@@ -1,4 +1,4 @@
-"""Where a new plant stands, and the OpenDSS commands that fit it to that bus."""
+"""Where a new plant or load may stand, and how it is connected to that bus."""
 
 import math
 import re
@@ -15,16 +15,8 @@ from ...opendss.api.syntax import quoted
 from ...settings import matching
 from ...validation import suggestion
 
-PLANT = "pvsystem.hosted"
-KVA_PER_KW = 1.1
 _OPPOSED_DEG = 165  # the two legs of a centre-tapped winding
 _SAME_KV = 0.999  # a base of 7.1996 kV to ground is 12.47 kV
-# IEEE 1547-2018's default curve for category B, in shares of the kVA rating. Active power comes first.
-_VOLT_VAR = (
-    "New XYCurve.hosted npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] yarray=[0.44 0.44 0 0 -0.44 -0.44]",
-    "New InvControl.hosted derlist=[PVSystem.hosted] mode=voltvar vvc_curve1=hosted refreactivepower=varmax"
-    " voltage_curvex_ref=rated varchangetolerance=0.001 eventlog=no",
-)
 
 
 @dataclass(frozen=True)
@@ -34,27 +26,6 @@ class Site:
     phases: int  # the plant's
     base_kv: float  # line to line
     legs: tuple[tuple[int, int], ...]  # the two nodes of each phase
-
-    def plant(self, kw: float, volt_var: bool = False) -> tuple[str, ...]:
-        # Outside vminpu..vmaxpu OpenDSS would turn the plant into an impedance.
-        command = (
-            f"New PVSystem.hosted {self.connection} {_size(kw)} %cutin=0 %cutout=0 vminpu=0.5 vmaxpu=1.5"
-        )
-        return (f"{command} wattpriority=yes varfollowinverter=yes", *_VOLT_VAR) if volt_var else (command,)
-
-    def idle_plant(self) -> str:
-        """It gives nothing, but the scenario's globs have something to match."""
-        return f"{self.plant(1)[0]} %pmpp=0 kvarmax=0 kvarmaxabs=0"
-
-
-def resizing(kw: float) -> str:
-    """The command that gives a plant in the circuit another size."""
-    kva = f"{KVA_PER_KW * kw:.10g}"
-    return f"Edit PVSystem.hosted {_size(kw)} kvarmax={kva} kvarmaxabs={kva}"
-
-
-def _size(kw: float) -> str:
-    return f"pmpp={kw:.10g} kva={KVA_PER_KW * kw:.10g}"
 
 
 class Sites:

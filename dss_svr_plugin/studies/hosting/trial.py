@@ -11,9 +11,10 @@ from ..study import Study, open_study
 from . import variants
 from .baseline import Baseline
 from .breach import Breach, Limit
+from .hosted import PLANT
 from .judge import Judge
 from .options import Options
-from .site import PLANT, Site
+from .site import Site
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +25,30 @@ class Shared:
     strict: Scenario  # the user's, with nothing curtailed and with the loading limit
     options: Options
     profiles: Profiles
-    sun: Floats  # by step: the plant's output per kW of its size
+    shape: Floats  # by step: the hosted element's power per kW of its size
     baseline: Baseline
 
     def planted(self, scenario: Scenario, site: Site, kw: float) -> Scenario:
-        return variants.with_plant(scenario, site.plant(kw, self.options.volt_var))
+        return variants.with_plant(scenario, self.options.hosted.commands(site, kw))
 
     def open(
-        self, scenario: Scenario, site: Site, kw: float, *, to_the_end: bool = False
+        self,
+        scenario: Scenario,
+        site: Site,
+        kw: float,
+        *,
+        to_the_end: bool = False,
+        multipliers: Floats | None = None,
     ) -> AbstractContextManager[Study]:
-        """A fresh circuit, which steps as a run does: up to the first violation, or else `to_the_end`."""
+        """A fresh circuit, which steps as a run does: up to the first violation, or else `to_the_end`.
+
+        The hosted element follows `multipliers`, if given, in place of its shape.
+        """
+        hosted = self.options.hosted
+        profiles = self.profiles if multipliers is None else hosted.following(self.profiles, multipliers)
         planted, with_opf = self.planted(scenario, site, kw), variants.needs_opf(scenario)
         eases = bool(to_the_end or self.baseline.breach or with_opf)
-        return open_study(planted, with_opf=with_opf, eases=eases, profiles=self.profiles)
+        return open_study(planted, with_opf=with_opf, eases=eases, profiles=profiles)
 
 
 def confirm(
@@ -50,7 +62,7 @@ def confirm(
     deepest = (0.0, 0)
     with shared.open(scenario, site, kw) as study:
         judge = Judge(study, shared.baseline.existing)
-        for step, record in judge.steps(range(len(shared.sun))):
+        for step, record in judge.steps(range(len(shared.shape))):
             if breach := judge.breach(step, record is not None):
                 breaches.append(breach)
                 if len(breaches) >= most_breaches or breach.is_final:

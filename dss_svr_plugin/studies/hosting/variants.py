@@ -3,11 +3,13 @@
 import glob
 from collections.abc import Iterable
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
-from ...scenario import Scenario
+from ...profiles import Clock
+from ...scenario import Profile, Scenario
 from ...settings import CapacitorRule, DgRule, matching
-from .site import PLANT
+from .hosted import PLANT
 
 DEFAULT_LOADING_PCT = 100.0
 _ANY_GAP_PCT = 1e9
@@ -21,6 +23,14 @@ def with_plant(scenario: Scenario, commands: Iterable[str]) -> Scenario:
     """Loads are allocated on the feeder as it was measured, so there the plant is a what-if."""
     key = "what_if" if scenario.measurements or scenario.feeder.what_if else "commands"
     return _changed(scenario, "feeder", **{key: (*getattr(scenario.feeder, key), *commands)})
+
+
+def with_profile(scenario: Scenario, element: str, file: Path, column: str, clock: Clock) -> Scenario:
+    """The file has a row for each step. The span is written out, so that the new file cannot change it."""
+    profile = Profile(file=file, column=column, applies_to=element, step=clock.step)
+    edges = {"start": clock.times[0].to_pydatetime(), "end": (clock.times[-1] + clock.step).to_pydatetime()}
+    timed = _changed(scenario, "time", step=clock.step, **edges)
+    return timed.model_copy(update={"profiles": (*scenario.profiles, profile)})
 
 
 def needs_opf(scenario: Scenario) -> bool:
@@ -82,6 +92,11 @@ def for_sizing(scenario: Scenario) -> Scenario:
     return _changed(curtailing, "control", tap_cost_kwh=0.0)
 
 
+def for_step_sizing(scenario: Scenario) -> Scenario:
+    """No plan can be made for steps whose power is yet to be found, and taps move only to hold the limits."""
+    return _changed(scenario, "control", lookahead=timedelta(), tap_cost_kwh=1e6)
+
+
 def as_users_run(scenario: Scenario) -> Scenario | None:
     """The user's own settings, where a run with them could break a limit that the search's runs hold.
 
@@ -99,13 +114,13 @@ def as_shipped(scenario: Scenario) -> Scenario:
     return _changed(scenario, "control", method="regcontrol")
 
 
-def fully_scheduled(scenario: Scenario, has_capacitors: bool) -> Scenario:
+def fully_scheduled(scenario: Scenario, has_capacitors: bool, has_plant: bool) -> Scenario:
     """Taps, capacitors and the plant's reactive power. The user's own rules come later, and so prevail."""
     if not scenario.control.optimises:
         scenario = _changed(scenario, "control", method="mbopf")
     if scenario.control.repair and scenario.control.method != "bopf":
         scenario = _changed(scenario, "control", resolve="when_needed")
     capacitors = (CapacitorRule(elements="Capacitor.*"),) if has_capacitors else ()
-    plant = () if dispatching_rule(scenario) else (DgRule(elements=PLANT),)
+    plant = (DgRule(elements=PLANT),) if has_plant and not dispatching_rule(scenario) else ()
     rules = {"capacitors": (*capacitors, *scenario.capacitors), "dg": (*plant, *scenario.dg)}
     return scenario.model_copy(update=rules)
