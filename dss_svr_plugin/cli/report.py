@@ -37,7 +37,9 @@ def report(
             metavar="RUN", help="The run to compare with. By default the recorded or regcontrol one."
         ),
     ] = None,
-    energy_price: Annotated[float | None, typer.Option(metavar="PRICE", help="Of one imported kWh.")] = None,
+    energy_price: Annotated[
+        float | None, typer.Option(metavar="PRICE", help="Of one imported kWh, in place of a tariff.")
+    ] = None,
     operation_price: Annotated[
         float | None, typer.Option(metavar="PRICE", help="Of one tap operation.")
     ] = None,
@@ -60,12 +62,15 @@ def report(
             if baseline is not None or prices != Prices():
                 terminal.show_warning("--baseline and the prices apply only to runs.")
             return
-        if capacitor_price is not None and operation_price is None:
+        opened, label = (open_runs(runs), None) if baseline is None else with_baseline(runs, baseline)
+        at_tariff = energy_price is None and any(
+            run.metadata["scenario"].get("tariff") for run in opened.values()
+        )
+        if capacitor_price is not None and operation_price is None and not at_tariff:
             terminal.show_warning(
                 "Tap operations have no price, so operations are costed only where no tap moved. "
                 "Add --operation-price; 0 makes them free."
             )
-        opened, label = (open_runs(runs), None) if baseline is None else with_baseline(runs, baseline)
         made = Report(opened, label, prices)
         if out is not None:
             made.write(out, voltage_unit.value)

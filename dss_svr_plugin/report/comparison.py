@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..results import provenance
-from ..results.reader import Results
+from ..results.costs import costs_at
+from ..results.reader import Results, wear_kwh
 from .run_series import RunSeries
 
 # A smaller change in the mean voltage would give a CVR factor that is mostly the power flow's tolerance.
@@ -53,10 +54,58 @@ class RunComparison:
     @cached_property
     def savings(self) -> dict[str, float]:
         """In kWh, or kW for a snapshot. `import` is the sum of the others."""
+        return {str(name): float(kwh) for name, kwh in self._saved.sum().items()}
+
+    @cached_property
+    def _saved(self) -> pd.DataFrame:
+        """The same by step. Power that the batteries take up, and the baseline curtails, counts as theirs."""
         flows = ("import", "load", "losses", "curtailed")
-        saved = {name: -self.run.kwh_per_kw * self.change(f"{name}_kw") for name in flows}
-        saved["other"] = saved["import"] - saved["load"] - saved["losses"] - saved["curtailed"]
-        return saved | ({"load": 0.0, "demand": saved["load"]} if self.other_loads else {"demand": 0.0})
+        saved = pd.DataFrame({name: self.theirs[f"{name}_kw"] - self.ours[f"{name}_kw"] for name in flows})
+        output_kw = self.ours["battery_kw"] - self.theirs["battery_kw"]
+        taken_up_kw = saved["curtailed"].clip(upper=-output_kw).clip(lower=0)
+        saved["batteries"], saved["curtailed"] = output_kw + taken_up_kw, saved["curtailed"] - taken_up_kw
+        saved["other"] = saved["import"] - saved.drop(columns="import").sum(axis="columns")
+        saved["demand"], saved["load"] = (saved["load"], 0.0) if self.other_loads else (0.0, saved["load"])
+        by_step: pd.DataFrame = saved * self.run.kwh_per_kw
+        return by_step
+
+    @property
+    def has_batteries(self) -> bool:
+        return self.run.batteries is not None or self.baseline.batteries is not None
+
+    @property
+    def price_per_kwh(self) -> "pd.Series[float] | None":
+        """The run's tariff, or else the baseline's. Both are costed at it, with that run's prices of wear."""
+        if not (self.run.has_tariff or self.baseline.has_tariff):
+            return None
+        return (self.ours if self.run.has_tariff else self.theirs)["price_per_kwh"]
+
+    @property
+    def other_tariffs(self) -> bool:
+        return bool((self.ours["price_per_kwh"] - self.theirs["price_per_kwh"]).abs().max() > 0)
+
+    @cached_property
+    def saved_at_tariff(self) -> pd.DataFrame | None:
+        """By step, as `step_costs`."""
+        if (prices := self.price_per_kwh) is None:
+            return None
+        priced_as = (self.run if self.run.has_tariff else self.baseline).results
+        ours, theirs = (
+            wear_kwh(run.results, priced_as).loc[steps["step"]].set_axis(steps.index)
+            for run, steps in ((self.run, self.ours), (self.baseline, self.theirs))
+        )
+        return costs_at(prices, self._saved["import"], theirs - ours)
+
+    def worth(self, flat_per_kwh: float | None) -> dict[str, float]:
+        """Of each of the `savings`, at a flat price or else at the tariff; NaN with neither."""
+        prices = self.price_per_kwh if flat_per_kwh is None else flat_per_kwh
+        worth = self._saved.mul(math.nan if prices is None else prices, axis="index").sum(min_count=1)
+        return {str(name): float(amount) for name, amount in worth.items()}
+
+    @property
+    def drained_kwh(self) -> float:
+        """How much less the run's batteries hold at the end than the baseline's; NaN unless both have any."""
+        return float(self.theirs["stored_kwh"].iloc[-1] - self.ours["stored_kwh"].iloc[-1])
 
     @property
     def saving_pct(self) -> float:
@@ -109,7 +158,10 @@ class RunComparison:
 
 
 def _solved(run: RunSeries) -> pd.DataFrame:
+    batteries = run.batteries
     steps = run.steps.assign(
+        battery_kw=0.0 if batteries is None else batteries["p_kw"].fillna(0).to_numpy(),
+        stored_kwh=math.nan if batteries is None else batteries["stored_kwh"].to_numpy(),
         violating=run.steps["violations"] > 0,
         tap_operations=run.tap_moves.sum(axis=1).to_numpy(),
         capacitor_operations=run.capacitor_moves.sum(axis=1).to_numpy(),

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from ..errors import InputError, some
 from ..grid.unbalance import USUAL_LIMIT_PCT
 from .comparison import RunComparison, default_baseline
-from .headlines import ABSENT, Rows, grouped, number
-from .prices import Prices
+from .headlines import ABSENT, Rows, grouped, number, totals_of
+from .prices import Costs, Prices
 from .run_series import RunSeries
 from .volts import voltage, voltage_label
 
@@ -16,8 +16,13 @@ PARTS = {
     "demand": "a difference in the loads",
     "losses": "lower losses",
     "curtailed": "less curtailment",
+    "batteries": "the batteries",
     "other": "other DG and storage",
 }
+_BATTERIES_PART = (
+    "The batteries' part is the change in their output, with any power that they take up and the baseline"
+    " curtails. The voltage's is the rest, so it includes what their flows do to the losses."
+)
 _NEGLIGIBLE_SHARE = 1e-4  # of the load: what the power flow's tolerance leaves unexplained
 _TELLING_SHARE = 0.1  # of a saving
 
@@ -44,35 +49,53 @@ class Differences:
         remainder = any(abs(c.savings["other"]) > _negligible(c) for c in self.comparisons.values())
         other_loads = [c.other_loads for c in self.comparisons.values()]
         shown = {"other": remainder, "demand": any(other_loads), "load": not all(other_loads)}
+        shown["batteries"] = self.has_batteries
         return {name: words for name, words in PARTS.items() if shown.get(name, True)}
+
+    @property
+    def has_batteries(self) -> bool:
+        return any(comparison.has_batteries for comparison in self.comparisons.values())
 
     def groups(self) -> dict[str, Rows]:
         return grouped([self._column(comparison) for comparison in self.comparisons.values()])
 
-    def money_saved(self, comparison: RunComparison) -> tuple[float, float, float]:
-        """On energy, on operations, and net."""
+    def money_saved(self, comparison: RunComparison) -> Costs:
         if comparison.run.is_snapshot:
-            return math.nan, math.nan, math.nan
-        fewer = (-comparison.change(f"{kind}_operations") for kind in ("tap", "capacitor"))
-        return self.prices.costs(comparison.savings["import"], *fewer)
+            return Costs()
+        taps, capacitors = (-comparison.change(f"{kind}_operations") for kind in ("tap", "capacitor"))
+        at_tariff = totals_of(comparison.saved_at_tariff)
+        return self.prices.costs(comparison.savings["import"], taps, capacitors, at_tariff)
+
+    def money_by_cause(self, comparison: RunComparison) -> dict[str, float]:
+        """The saving on energy, parted where there are batteries and prices."""
+        worth = comparison.worth(self.prices.energy_per_kwh)
+        if not comparison.has_batteries or comparison.run.is_snapshot or math.isnan(worth["import"]):
+            return {}
+        loads = {"other loads": worth["demand"]} if comparison.other_loads else {}
+        return {"batteries": worth["batteries"], "voltage": _of_voltage(worth), **loads}
 
     def _column(self, comparison: RunComparison) -> dict[str, dict[str, str]]:
         change, saved, over_time = comparison.change, comparison.savings, not comparison.run.is_snapshot
         unit = "kWh" if over_time else "kW"
         facts = comparison.baseline.facts or comparison.run.facts
         switches = over_time and not comparison.run.capacitor_states.columns.empty
-        money = zip(
-            ("Saved on energy", "Saved on operations", "Net saving"),
-            self.money_saved(comparison),
-            strict=True,
-        )
+        money = self.money_saved(comparison)
+        amounts = {
+            "Saved on energy": money.energy,
+            **{f"  due to the {cause}": worth for cause, worth in self.money_by_cause(comparison).items()},
+            "Saved on operations": money.operations,
+            "Saved on battery wear": money.battery_wear,
+            "Net saving": money.total,
+        }
+        by_voltage = _of_voltage(saved) if comparison.has_batteries else None
         extremes = {"lowest": change("v_min_pu", "min"), "highest": change("v_max_pu", "max")}
         return {
             "Saving": {
                 f"Import saved ({unit})": number(saved["import"], ",.1f"),
                 **{f"  by {words}": number(saved[name], ",.1f") for name, words in self.parts.items()},
+                f"Import saved by the voltage ({unit})": number(by_voltage, ",.1f"),
                 "Import saved (%)": number(comparison.saving_pct, ".2f"),
-                **{self.prices.label(label): number(amount, ",.2f") for label, amount in money},
+                **{self.prices.label(label): number(amount, ",.2f") for label, amount in amounts.items()},
                 "CVR factor of the load models": number(facts.cvr_factor if facts else None, ".2f"),
                 "CVR factor between the runs": number(comparison.cvr_factor, ".2f"),
             },
@@ -98,7 +121,10 @@ class Differences:
         }
 
     def explanation(self) -> str:
-        """What the saving in consumption rests on."""
+        return f"{_BATTERIES_PART} {self._on_consumption()}" if self.has_batteries else self._on_consumption()
+
+    def _on_consumption(self) -> str:
+        """What that saving rests on."""
         runs = [run for c in self.comparisons.values() if not c.other_loads for run in (c.baseline, c.run)]
         if not runs:
             return (
@@ -147,6 +173,13 @@ class Differences:
                     f"{label}: {outside:,.1f} {self.unit} of the saving comes from loads or DG outside their"
                     " vminpu..vmaxpu, of which OpenDSS makes impedances. Widen those ranges in both runs."
                 )
+            if comparison.drained_kwh > max(_TELLING_SHARE * abs(saved), _negligible(comparison)):
+                found.append(
+                    f"{label}: its batteries end with {comparison.drained_kwh:,.1f} kWh less than those of"
+                    f" {self.baseline}, which the saving does not pay for."
+                )
+            if comparison.other_tariffs and self.prices.energy_per_kwh is None:
+                found.append(f"{label}: its tariff is not that of {self.baseline}. The saving is at its own.")
             worst_pct = comparison.ours["unbalance_pct"].max()
             if worst_pct > USUAL_LIMIT_PCT + 0.01 and comparison.change("unbalance_pct", "max") > 0.01:
                 found.append(
@@ -156,6 +189,10 @@ class Differences:
             if comparison.change("violating") > 0:
                 found.append(f"{label}: has more steps outside the voltage limits than {self.baseline}.")
         return found
+
+
+def _of_voltage(saved: Mapping[str, float]) -> float:
+    return saved["import"] - saved["batteries"] - saved["demand"]
 
 
 def _negligible(comparison: RunComparison) -> float:

@@ -169,6 +169,49 @@ def dg(run: RunSeries) -> Figure | None:
     return _over_time(run, traces, "kW, kvar", ",.1f")
 
 
+def battery_power(run: RunSeries) -> Figure | None:
+    if run.batteries is None:
+        return None
+    series = (("p_kw", "battery output (kW)", _GREEN), ("q_kvar", "battery reactive (kvar)", _PINK))
+    if run.is_snapshot:
+        units = run.results.storage
+        bars = [_bars(units["element"], units[column], name, shade) for column, name, shade in series]
+        return _by_name(bars, "kW, kvar", ",.1f")
+    traces = [_staircase(run, run.batteries[column], name, shade) for column, name, shade in series]
+    traces[0] |= {"fill": "tozeroy", "fillcolor": "#009e7326"}
+    return _over_time(run, traces, "kW, kvar", ",.1f")
+
+
+def charge(run: RunSeries) -> Figure | None:
+    """Of all the batteries, and of each where they are few."""
+    if run.batteries is None or run.is_snapshot:
+        return None
+    curves, units = {"stored energy": run.batteries["stored_kwh"]}, run.results.storage
+    if 1 < units["element"].nunique() < len(PALETTE):
+        each = units.pivot(index="step", columns="element", values="stored_kwh").reindex(run.steps["step"])
+        curves |= {name: each[name] for name in each.columns}
+    traces = []
+    for index, (name, kwh) in enumerate(curves.items()):
+        kept = thinned(kwh.to_numpy(float))
+        kept = np.unique([*kept, *(kept[1:] - 1), len(kwh) - 1])  # with the end of each level stretch
+        line = {"color": colour(index), "width": 1.6 if len(kept) < 1000 else 0.8}
+        points = {"x": run.edges[kept + 1].tolist(), "y": numbers(kwh.iloc[kept])}
+        traces.append(points | {"name": escape(name, quote=False), "mode": "lines", "line": line})
+    figure = _over_time(run, traces, "kWh", ",.1f")
+    figure["layout"]["yaxis"]["rangemode"] = "tozero"
+    return figure
+
+
+def price(run: RunSeries) -> Figure | None:
+    if run.is_snapshot or not run.has_tariff:
+        return None
+    figure = _over_time(
+        run, [_staircase(run, run.steps["price_per_kwh"], "price", _ORANGE)], "per kWh", ",.4f"
+    )
+    figure["layout"]["yaxis"]["rangemode"] = "tozero"
+    return figure
+
+
 def gap(run: RunSeries) -> Figure | None:
     if run.is_snapshot or not run.steps["gap_pct"].count():
         return None

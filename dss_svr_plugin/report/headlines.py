@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from datetime import timedelta
 
+import pandas as pd
+
 from ..record import Status
-from ..results.reader import Results, solved_steps
+from ..results.reader import Results, solved_steps, step_costs, unsolved_steps
 from ..settings import format_duration
 from .prices import Prices
 from .volts import voltage, voltage_label
@@ -59,8 +61,14 @@ def _headlines(results: Results, prices: Prices) -> dict[str, dict[str, str]]:
     energy = {f"{f.title()} (kWh)": figure(f"{f}_kwh", ",.1f", shown=not snapshot) for f in flows}
     power = {f"{f.title()} (kW)": figure(f"{f}_kwh", ",.1f", shown=snapshot, scale=per_hour) for f in flows}
     extremes = {"Lowest voltage": summary["v_min_pu"], "Highest voltage": summary["v_max_pu"]}
-    costs = prices.costs(summary["import_kwh"], summary["tap_operations"], summary["capacitor_operations"])
-    money = zip(("Cost of energy", "Cost of operations", "Total cost"), costs, strict=True)
+    totals = summary["import_kwh"], summary["tap_operations"], summary["capacitor_operations"]
+    costs = prices.costs(*totals, totals_of(step_costs(results)))
+    labels = ("Cost of energy", "Cost of operations", "Cost of battery wear", "Total cost")
+    money = zip(labels, costs, strict=True)
+    battery_kw = results.storage["p_kw"][~results.storage["step"].isin(unsolved_steps(results))]
+    for words, kw in (("charged", -battery_kw), ("discharged", battery_kw)):
+        kwh = kw.clip(lower=0).sum() / per_hour if len(kw) and not snapshot else None
+        energy[f"Batteries {words} (kWh)"] = number(kwh, ",.1f")
     peak = {
         "Peak import (kW)": figure("peak_import_kw", ",.1f"),
         "Peak reactive import (kvar)": figure("peak_import_kvar", ",.1f"),
@@ -106,6 +114,10 @@ def _headlines(results: Results, prices: Prices) -> dict[str, dict[str, str]]:
             "Steps with an SDP solve": figure("sdp_solves", ",.0f", shown=summary["sdp_solves"]),
         },
     }
+
+
+def totals_of(costs: pd.DataFrame | None) -> dict[str, float] | None:
+    return None if costs is None else {str(name): float(total) for name, total in costs.sum().items()}
 
 
 def _extent(results: Results) -> str:

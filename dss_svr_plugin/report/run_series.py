@@ -95,7 +95,19 @@ class RunSeries:
     @cached_property
     def dg(self) -> pd.DataFrame | None:
         """All units' `p_kw` and `q_kvar` by step; None for a feeder without DG."""
-        parts = stream(self.results, "dispatch", ["step", "p_kw", "q_kvar"])
+        return self._totals("dispatch", "p_kw", "q_kvar")
+
+    @cached_property
+    def batteries(self) -> pd.DataFrame | None:
+        """Likewise, with `stored_kwh`."""
+        return self._totals("storage", "p_kw", "q_kvar", "stored_kwh")
+
+    @property
+    def has_tariff(self) -> bool:
+        return bool(self.steps["price_per_kwh"].count())
+
+    def _totals(self, table: str, *columns: str) -> pd.DataFrame | None:
+        parts = stream(self.results, table, ["step", *columns])
         totals = pd.concat(part.to_pandas().groupby("step").sum(min_count=1) for part in parts)
         totals.loc[totals.index.isin(unsolved_steps(self.results))] = np.nan
         return None if totals.empty else totals.reindex(self.steps["step"])

@@ -92,6 +92,11 @@ class _RunsPage:
             "Loading", "The line or transformer nearest its normal rating, at each step.", figures.loading
         )
         side_by_side("DG and curtailment", "PV systems and generators; injection is positive.", figures.dg)
+        side_by_side("Price", "Of imported energy; export earns the same.", figures.price)
+        side_by_side(
+            "Battery power", "Of all Storage elements; discharge is positive.", figures.battery_power
+        )
+        side_by_side("Battery charge", "The energy stored at each step's end.", figures.charge)
         side_by_side(
             "Optimality gap",
             "No taps and dispatch within the limits could lower a step's objective by more than this.",
@@ -153,14 +158,17 @@ class _RunsPage:
         share = "" if math.isnan(comparison.saving_pct) else f" ({abs(comparison.saving_pct):.2f}%)"
         amount = f"{abs(saved):,.{0 if abs(saved) >= 100 else 1}f} {differences.unit}"
         found = [(amount, f"{'less' if saved >= 0 else 'more'} import{share}")]
-        energy, _, net = differences.money_saved(comparison)
+        energy, _, _, net = differences.money_saved(comparison)
         if not math.isnan(energy):
             label, money = (
                 ("saved on energy", energy) if math.isnan(net) else ("saved, net of operations", net)
             )
-            found.append(
-                (number(money, ",.0f" if abs(money) >= 100 else ".2f"), differences.prices.label(label))
-            )
+            causes = differences.money_by_cause(comparison)
+            amounts = {label: money} | {f"of energy saved by the {k}": worth for k, worth in causes.items()}
+            found += [
+                (number(worth, ",.0f" if abs(worth) >= 100 else ".2f"), differences.prices.label(words))
+                for words, worth in amounts.items()
+            ]
         counts = {"violating": "steps outside the limits", "tap_operations": "tap operations"}
         for column, words in counts.items():
             if column == "violating" or not comparison.run.is_snapshot:

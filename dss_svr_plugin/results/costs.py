@@ -1,4 +1,4 @@
-"""What a run's steps cost at its tariff."""
+"""What a run's wear comes to, and what its steps cost at a tariff."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,14 +9,22 @@ from ..scenario import with_defaults
 from ..settings import CapacitorRule, as_globs, matching
 
 
-def costs_of(
+def costs_at(
+    price_per_kwh: "pd.Series[float]", energy_kwh: "pd.Series[float]", wear_kwh: pd.DataFrame
+) -> pd.DataFrame:
+    """By step, of the `energy` and of each kind of wear, which counts at the mean of the absolute prices."""
+    costs: pd.DataFrame = wear_kwh * price_per_kwh.abs().mean()
+    return costs.assign(energy=energy_kwh * price_per_kwh)
+
+
+def wear_kwh_of(
     metadata: Mapping[str, Any],
     steps: pd.DataFrame,
     tap_moves: pd.DataFrame,
     capacitor_operations: pd.DataFrame,
     storage: pd.DataFrame,
 ) -> pd.DataFrame:
-    """Wear is priced in kWh, which count at the mean of the steps' absolute prices."""
+    """By step, of `taps`, `capacitors` and `batteries`, at the prices in the scenario of `metadata`."""
     scenario, hours = with_defaults(metadata["scenario"]), metadata["step_seconds"] / 3600
     steps = steps.set_index("step")
     taps = (tap_moves["to_tap"] - tap_moves["from_tap"]).abs().groupby(tap_moves["step"]).sum()
@@ -38,9 +46,7 @@ def costs_of(
         index=steps.index,
         dtype=float,
     )
-    costs: pd.DataFrame = wear_kwh.fillna(0) * steps["price_per_kwh"].abs().mean()
-    costs.insert(0, "energy", steps["import_kw"] * hours * steps["price_per_kwh"])
-    return costs
+    return wear_kwh.fillna(0)
 
 
 def _by_rule(

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..grid.objective import operations
 from ..record import UNSOLVED
 from . import tables
-from .costs import costs_of
+from .costs import costs_at, wear_kwh_of
 from .run_folder import RunFolder, read_part, stored_columns
 
 _OF_A_FLOW = ("_kw", "_kvar", "_pu", "_pct", "_deg", "_unbalance", "_element")  # how such columns' names end
@@ -123,8 +123,15 @@ def step_costs(results: Results) -> pd.DataFrame | None:
     """By step, what `energy`, `taps`, `capacitors` and `batteries` cost. None without a tariff."""
     if not results.metadata["scenario"].get("tariff"):
         return None
+    steps = solved_steps(results).set_index("step")
+    energy_kwh = steps["import_kw"] * results.metadata["step_seconds"] / 3600
+    return costs_at(steps["price_per_kwh"], energy_kwh, wear_kwh(results, results))
+
+
+def wear_kwh(results: Results, priced_as: Results) -> pd.DataFrame:
+    """By step, the wear of `taps`, `capacitors` and `batteries`, at the prices of the run `priced_as`."""
     logged = solved_steps(results), results.tap_operations, _capacitor_operations(results), results.storage
-    return costs_of(results.metadata, *logged)
+    return wear_kwh_of(priced_as.metadata, *logged)
 
 
 def _capacitor_operations(results: Results) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ..errors import StudyWarning, some
 from ..grid.arrays import GROUND
 from ..grid.scope import ControlScope
+from ..opendss.api.engine import read
 from ..opendss.extract.facts import shape_lengths
 from ..opendss.extract.own_controls import driven_inverters, inverter_mode
 from ..scenario import Scenario
@@ -51,6 +53,7 @@ def describe(path: Path, overrides: Sequence[str] = ()) -> str:
                 "Regulator banks": [*_banks(scope, study)],
                 "Capacitors": [*_capacitors(scope)],
                 "DG": [*_dg(scope)],
+                "Batteries": [*_batteries(study)],
                 "Controls": [*_controls(study)],
                 "Loads": [*_loads(scope)],
                 "Time and profiles": [*_time(study)],
@@ -103,7 +106,7 @@ def _capacitors(scope: ControlScope) -> Iterator[str]:
 
 def _dg(scope: ControlScope) -> Iterator[str]:
     units = scope.dispatchable
-    listed = [(k, d) for k, d in enumerate(scope.topology.feeder.devices) if d.is_dg or d.kind == "storage"]
+    listed = [(k, d) for k, d in enumerate(scope.topology.feeder.devices) if d.is_dg]
     for k, device in listed[:_MOST_LISTED]:
         role = f"follows {device.controlled_by or 'its own settings'}"
         for j in np.flatnonzero(units.device == k):
@@ -113,6 +116,23 @@ def _dg(scope: ControlScope) -> Iterator[str]:
         yield f"{device.name}: {device.rating_kva:g} kVA; {role}"
     if len(listed) > _MOST_LISTED:
         yield f"and {len(listed) - _MOST_LISTED} more; {len(units)} of all {len(listed)} are dispatched"
+
+
+def _batteries(study: Study) -> Iterator[str]:
+    circuit = study.controller.circuit
+    batteries = [device for device in circuit.feeder.devices if device.kind == "storage"]
+    for device in batteries[:_MOST_LISTED]:
+        of = partial(read, circuit.dss, device.name)
+        kw, kvar, kwh, stored, reserve = (
+            float(of(key)) for key in ("kwrated", "kvarmax", "kwhrated", "%stored", "%reserve")
+        )
+        role = f"follows {device.controlled_by or 'its own dispatch mode, ' + of('dispmode').lower()}"
+        yield (
+            f"{device.name} at {of('bus1')}: {kw:g} kW, {device.rating_kva:g} kVA, {kvar:g} kvar, "
+            f"{kwh:g} kWh, {stored:.3g}% full, {reserve:.3g}% reserve; {role}"
+        )
+    if len(batteries) > _MOST_LISTED:
+        yield f"and {len(batteries) - _MOST_LISTED} more"
 
 
 def _controls(study: Study) -> Iterator[str]:

@@ -2,15 +2,16 @@
 
 import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from report_pages import headings, page_of, table_rows
+from report_pages import curve, headings, page_of, table_rows
 from studying import study, warned
-from synthetic_runs import SCENARIO, record, write
+from synthetic_runs import NAMES, SCENARIO, record, write
 
-from dss_svr_plugin import InputError, Scenario, run
+from dss_svr_plugin import InputError, Results, Scenario, run
 from dss_svr_plugin.record import Status
 from dss_svr_plugin.report.prices import Prices
 from dss_svr_plugin.report.runs_page import Report, open_runs, with_baseline
@@ -41,6 +42,39 @@ def test_the_saving_is_split_and_priced(tmp_path):
     assert (rows["Saved on operations (<€>)"], rows["Net saving (<€>)"]) == (["9.50"], ["19.90"])
     assert rows["Total cost (<€>)"] == ["89.75", "109.65"]
     assert "<€>" not in page
+
+
+def test_a_tariff_prices_the_saving_and_the_batteries_get_their_part(tmp_path):
+    prices, names = [0.1, -0.1, 0.3, 0.5], replace(NAMES, storage=("storage.<b>",))
+
+    def with_battery(k):
+        """As `cheaper`, but it takes up 5 of the 8 kW that were curtailed, and gives 4 kW back."""
+        kw, kwh = np.array([-5.0, 0, 0, 4])[[k]], np.array([5.0, 5, 5, 1])[[k]]
+        logged = {"storage_p_kw": kw, "storage_q_kvar": 0 * kw, "stored_kwh": kwh, "price_per_kwh": prices[k]}
+        return replace(cheaper(k), names=names, import_kw=896.0 + k - kw[0], **logged)
+
+    plan = under("mbopf", tariff={"price": 1}, storage=[{"elements": "Storage.*", "wear_cost_kwh": 0.4}])
+    runs = (
+        write(tmp_path / "plan", 4, with_battery, scenario=plan),
+        write(tmp_path / "today", 4, scenario=under("regcontrol")),
+    )
+    page = page_of(tmp_path, *runs)
+    rows = {label: cells[0] for label, cells in table_rows(page).items()}
+    energy = ("by the batteries", "by less curtailment", "Import saved by the voltage (kWh)")
+    assert [float(rows[label]) for label in energy] == pytest.approx([1, 6.75, 102.75], abs=0.06)
+    money = {
+        "due to the batteries": 4 * 0.5 / 4,
+        "due to the voltage": (104 * 0.8 - 5 * 0.1) / 4,
+        "Saved on operations": (4 * 2 + 3 * 10) * 0.25,
+        "Saved on battery wear": -0.4 * 0.25,
+    }
+    assert {label: float(rows[label]) for label in money} == pytest.approx(money, abs=0.006)
+    assert float(rows["Net saving"]) == pytest.approx(sum(money.values()), abs=0.006)
+    assert float(rows["Total cost"]) == pytest.approx(Results.open(runs[0]).summary()["cost"], abs=0.006)
+    assert curve(page, "price")["y"][:4] == prices
+    assert curve(page, "battery output (kW)")["y"][:3] == [-5, 0, 4]
+    assert curve(page, "stored energy")["y"] == [5, 5, 1]
+    assert table_rows(page_of(tmp_path, *runs, prices=Prices(2)))["due to the batteries"] == ["2.00"]
 
 
 def test_what_the_three_parts_leave_over_is_shown(tmp_path):
@@ -124,7 +158,8 @@ def test_less_load_is_no_cvr_saving(tmp_path, hidden):
 
 def test_a_price_for_capacitors_alone_does_not_make_taps_free():
     prices = Prices(0.1, None, 0.5)
-    assert prices.costs(10, 0, 4) == (1, 2, 3)
+    assert prices.costs(10, 0, 4)[:2] == (1, 2)
+    assert prices.costs(10, 0, 4).total == 3
     assert np.isnan(prices.costs(10, 3, 4)[1:]).all()
 
 

@@ -202,3 +202,40 @@ def test_bad_input_is_refused_and_nothing_is_lost(tmp_path):
     with pytest.raises(InputError, match="no longer there"):
         export(results, tmp_path / "export")
     assert not (tmp_path / "export").exists()
+
+
+@pytest.mark.parametrize(
+    "battery",
+    [
+        "kva=400 dispmode=follow daily=cycle",
+        "kva=400 dispmode=follow daily=cycle effcurve=eff %cutin=20 %cutout=20 pf=0.95",
+        "dispmode=default daily=cycle dischargetrigger=0.6 chargetrigger=0.05 %charge=40 kvar=-60",
+        "kva=400 %stored=10 dispmode=follow daily=cycle %kwrated=60 conn=delta",
+        "\nNew StorageController.s element=line.mid_end kwtarget=900 kwtargetlow=800 modecharge=peakshavelow",
+    ],
+)
+def test_the_real_battery_replays_its_logged_energy(tmp_path, battery):
+    text = simple(
+        "New LoadShape.cycle npts=6 interval=1 mult=[-1 .1 1 .7 -.5 -1]",
+        "New XYCurve.eff npts=4 xarray=[.1 .2 .4 1] yarray=[.86 .9 .93 .97]",
+        f"New Storage.b bus1=mid kv={KV} kwrated=400 kwhrated=500 %stored=50 {battery}",
+        f"New Storage.off bus1=mid kv={KV} enabled=no",
+    )
+    results = study(tmp_path, text, DAY, control=OWN)
+    logged = results.storage.query("element == 'storage.b'").set_index("step")
+    assert np.ptp(logged.p_kw) > 100
+    for step in (2, 5):
+        assert_replays(results, tmp_path, [step])
+        assert "Disable storage.b" not in (tmp_path / "export/study/setup.dss").read_text()
+        Compiled.dss.Text.Command("? storage.b.kwhstored")
+        assert float(Compiled.dss.Text.Result()) == pytest.approx(logged.stored_kwh[step], abs=0.5)
+
+
+def test_a_generator_stands_in_for_a_battery_that_will_not_follow_its_log(tmp_path):
+    beyond_its_range = (
+        "kwrated=400 kva=400 kwhrated=5000 state=discharging %discharge=50 vmaxpu=0.8 vminpu=0.7"
+    )
+    results = study(tmp_path, simple(f"New Storage.b bus1=mid kv={KV} {beyond_its_range}"), DAY, control=OWN)
+    assert results.storage.p_kw.min() > 220
+    assert export(results, tmp_path / "export").mismatch_pu < 1e-4
+    assert "generator.replay_storage_b" in (tmp_path / "export/study/setup.dss").read_text()

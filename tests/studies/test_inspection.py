@@ -22,3 +22,13 @@ def test_the_control_mode_the_inverter_controls_and_the_shapes_are_shown(tmp_pat
         "4 points of 30min, 2 hours in all: day\n  3 points at given hours, 48 hours in all: uneven" in text
     )
     assert "control mode static" in describe(tmp_path / "feeder.dss", ["feeder.control_mode=static"])
+
+
+def test_batteries_and_the_tariff_are_shown(tmp_path):
+    battery = "New Storage.b bus1=end kv=12.47 kwrated=50 kva=60 kwhrated=200 %stored=40 dispmode=follow"
+    (tmp_path / "feeder.dss").write_text(f"{FEEDER}\n{battery}")
+    text = describe(
+        tmp_path / "feeder.dss", ["control.method=regcontrol", "tariff.price=90", "tariff.per=mwh"]
+    )
+    assert "storage.b at end: 50 kW, 60 kVA, 60 kvar, 200 kWh, 40% full, 20% reserve; follows" in text
+    assert "the tariff is from 0.09 to 0.09 per kWh" in text

@@ -1,7 +1,7 @@
 """Replay an export in a fresh engine, and compare every voltage with the run's log."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from ...opendss.api.engine import Engine, EngineError, switched_off
 from ...opendss.api.syntax import quoted
 from ...opendss.compiling.loading import spare_engine
 from ...results.reader import Results, stream, unsolved_steps
+from .batteries import LoggedBattery, Strays
 from .switching import Commands
 
 
@@ -22,27 +23,31 @@ class Mismatch(NamedTuple):
     v_pu: float = 0.0
     step: int = 0
     node: str = ""
+    strays: tuple[str, ...] = ()  # the batteries whose energy is not the log's
 
 
-def largest_mismatch(parts: Path, commands: Commands, results: Results, steps: int) -> Mismatch:
+def largest_mismatch(
+    parts: Path, commands: Commands, results: Results, steps: int, batteries: Mapping[str, LoggedBattery]
+) -> Mismatch:
     """`parts` holds the scripts. Steps at which the run found no power flow are not compared."""
     worst, solved = Mismatch(), 0
     diverged = set(unsolved_steps(results))
     with spare_engine() as (dss, _), switched_off(dss.Basic.AllowChangeDir):
         for name in ("feeder.dss", "setup.dss"):
             dss.Text.Command(f"Redirect {quoted(str(parts / name))}")
-        probes = None
+        probes, strays = None, Strays(dss, batteries)
         for step, nodes, logged_pu in _logged(results, steps):
             announce(f"replaying step {step:,} of {steps:,}")
             for k in range(solved, step + 1):
                 _solve(dss, commands.get(k, []))
             solved = step + 1
+            strays.check(step)
             if probes is None or probes.nodes is not nodes:
                 probes = _Probes(dss, nodes)
             difference = np.nan_to_num(np.abs(probes.v_pu() - logged_pu), nan=1.0)
             if step not in diverged and difference.max() > worst.v_pu:
                 worst = Mismatch(float(difference.max()), step, nodes[int(difference.argmax())])
-    return worst
+    return worst._replace(strays=tuple(strays.names))
 
 
 def _solve(dss: Engine, commands: list[str]) -> None:

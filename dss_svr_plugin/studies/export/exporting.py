@@ -14,7 +14,6 @@ import pandas as pd
 
 from ...errors import InputError, StudyWarning, warn
 from ...grid.arrays import Floats
-from ...opendss.api.engine import names_of
 from ...opendss.api.switchgear import Contacts
 from ...opendss.compiling.loading import open_feeder
 from ...opendss.extract.conditions import read_conditions
@@ -26,6 +25,7 @@ from ...results.study_folder import StudyFolder
 from ...scenario import Scenario
 from ..study import open_study
 from . import switching
+from .batteries import dispatch_commands, logged_batteries
 from .check import Mismatch, largest_mismatch
 from .inputs import require_unchanged, scenario_of
 from .script import MARK, PARTS, Scripts, study_script
@@ -116,23 +116,38 @@ def _scripts(
         switches = contacts.changed_from(~contacts.are_open())  # all of them
         logged[0] += contact_commands(loaded.dss, switches)
 
-        def attempt(unlogged: Unlogged) -> tuple[dict[str, bytes], Mismatch]:
-            commands = defaultdict(
-                list, {k: logged[k] + unlogged.commands[k] for k in [*logged, *unlogged.commands]}
-            )
+        def replay(unlogged: Unlogged, replaced: Collection[str]) -> tuple[dict[str, bytes], Mismatch]:
+            """`replaced` are the batteries for which a Generator stands in."""
+            kept = {name: each for name, each in unlogged.batteries.items() if name not in replaced}
+            if (dispatch := dispatch_commands(loaded.dss, kept)) is None:
+                return replay(unlogged, unlogged.batteries)
+            parts = logged, unlogged.commands, dispatch
+            commands: switching.Commands = defaultdict(list)
+            for k, given in (pair for part in parts for pair in part.items()):
+                commands[k] += given
             scripts = Scripts(study.profiles.clock.step)
             scripts.add_feeder(loaded)
             scripts.add_conditions(conditions)
-            scripts.add_units(loaded.dss, _dg_output(results, steps) | unlogged.storage_output)
+            stand_ins = {name: unlogged.batteries[name].output for name in replaced}
+            scripts.add_units(loaded.dss, _dg_output(results, steps) | stand_ins)
             scripts.finish_setup()
             scripts.add_steps(commands, times)
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
                 for name, content in scripts.files.items():
                     Path(scratch, name).write_bytes(content)
-                return scripts.files, largest_mismatch(Path(scratch), commands, results, steps)
+                return scripts.files, largest_mismatch(Path(scratch), commands, results, steps, kept)
 
-        if not names_of(loaded.dss, "Storage"):
-            files, mismatch = attempt(Unlogged())
+        def attempt(unlogged: Unlogged) -> tuple[dict[str, bytes], Mismatch]:
+            """A Storage element limits its output in silence, so one that will not follow is replaced."""
+            made = replay(unlogged, ())
+            made = replay(unlogged, made[1].strays) if made[1].strays else made
+            if made[1].v_pu > MATCH_PU and unlogged.batteries:
+                other = replay(unlogged, unlogged.batteries)
+                return other if other[1].v_pu < made[1].v_pu - MATCH_PU / 2 else made
+            return made
+
+        if (batteries := logged_batteries(loaded.dss, results, steps)) is not None:
+            files, mismatch = attempt(Unlogged(batteries))
             if mismatch.v_pu <= MATCH_PU or not switches:
                 return files, mismatch, inputs
         return *attempt(run_again(scenario, steps)), inputs

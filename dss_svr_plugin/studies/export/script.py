@@ -59,12 +59,13 @@ class Scripts:
             self._lines.append(f"Edit {word(name)} pu=1 daily={shape}")
 
     def add_units(self, dss: Engine, output: Mapping[str, Floats]) -> None:
-        """`output` is each unit's (steps, kW and kvar)."""
-        if not output:
+        """`output` is the (steps, kW and kvar) of each unit that a Generator replaces."""
+        if not output and not names_of(dss, "Storage"):
             return
         self._lines += [
             "",
-            "! DG and storage, each replaced by a Generator that gives its output.",
+            "! Each unit gives its logged output: a battery by the edits in steps.dss, unless a Generator",
+            "! replaces it here, as one does each PVSystem and Generator.",
             "Set GenMult=1",
         ]
         self._lines += [f"Disable {word(name)}" for kind in _UNIT_CONTROLS for name in names_of(dss, kind)]

@@ -1,36 +1,41 @@
-"""What a run's tables do not hold, found by running it again: storage power, and the state of switches."""
+"""What a run's tables do not hold, found by running it again: switches, and an older run's batteries."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...grid.arrays import Floats
 from ...opendss.api.engine import Engine, names_of
 from ...opendss.api.switchgear import Contacts
 from ...opendss.api.syntax import word
 from ...scenario import Scenario
 from ..study import open_study
+from .batteries import LoggedBattery
 from .switching import Commands
 
 
 @dataclass(frozen=True, eq=False)
 class Unlogged:
-    storage_output: dict[str, Floats] = field(default_factory=dict)  # (steps, kW and kvar)
+    batteries: dict[str, LoggedBattery]
     commands: Commands = field(default_factory=lambda: defaultdict(list))
 
 
 def run_again(scenario: Scenario, steps: int) -> Unlogged:
     with open_study(scenario) as study:
         dss = study.controller.circuit.dss
-        found = Unlogged({name: np.zeros((steps, 2)) for name in names_of(dss, "Storage")})
+        names = names_of(dss, "Storage")
+        found = Unlogged(
+            {name: LoggedBattery(np.zeros((steps, 2)), np.full(steps, np.nan)) for name in names}
+        )
         contacts = Contacts(dss)
         were_open = contacts.are_open()
-        for step, _ in study.steps(range(steps), "finding the storage and switches at"):
-            devices = study.controller.circuit.feeder.devices
-            for device, drawn_kva in zip(devices, study.point.drawn_kva, strict=True):
-                if device.name in found.storage_output:
-                    found.storage_output[device.name][step] = -drawn_kva.real, -drawn_kva.imag
+        for step, record in study.steps(range(steps), "finding the storage and switches at"):
+            for k, name in enumerate(record.names.storage):
+                if battery := found.batteries.get(name):
+                    battery.output[step] = record.storage_p_kw[k], record.storage_q_kvar[k]
+                    battery.stored_kwh[step] = (
+                        np.nan if study.profiles.clock.snapshot else record.stored_kwh[k]
+                    )
             found.commands[step] += contact_commands(dss, contacts.changed_from(were_open))
             were_open = contacts.are_open()
     return found
