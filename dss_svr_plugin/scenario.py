@@ -24,6 +24,7 @@ MAX_SCENARIO_BYTES = 4 * 2**20
 MAX_JOINED_FILES = 4000  # a file a day for ten years
 
 Overrides = Iterable[str] | Mapping[str, Any]
+ProfileUnit = Literal["multiplier", "kw", "kvar", "w/m2", "pu", "tap", "state"]
 FileUnit = Literal[
     "w", "kw", "mw", "wh", "kwh", "mwh", "var", "kvar", "mvar", "varh", "kvarh", "mvarh",
     "w/m2", "kw/m2", "wh/m2", "kwh/m2", "j/m2", "kj/m2", "mj/m2",
@@ -110,6 +111,22 @@ def _parse_time_of_day(value: object) -> str:
 
 TimeOfDay = Annotated[str, BeforeValidator(_parse_time_of_day)]
 Price = Annotated[float, Field(ge=-1e9, le=1e9)]
+
+
+def _helics_name(text: str) -> str:
+    if not (text.strip() and text.isprintable() and len(text) <= 200):
+        raise ValueError("must be 1 to 200 printable characters")
+    return text.strip()
+
+
+def _broker_address(text: str) -> str:
+    """It goes into HELICS's command line, so nothing but a host and a port may pass."""
+    found = re.fullmatch(r"(?:tcp://)?([a-z0-9][a-z0-9_.-]{0,252})(?::([0-9]{1,5}))?", text.strip().lower())
+    if not found or found[1].isdecimal() or not 0 < int(found[2] or 1) < 65536:
+        raise ValueError(f'"{text}" is no address; write a host and a port, as "127.0.0.1:23404"')
+    return found[0].removeprefix("tcp://")
+
+
 Moment = Annotated[datetime, BeforeValidator(_parse_moment)]
 Zone = Annotated[str, AfterValidator(_known_zone)]
 Step = Annotated[Duration, AfterValidator(_step_length)]
@@ -188,7 +205,7 @@ class Recording(_FileKeys):
 
 class Profile(Recording):
     applies_to: str | tuple[str, ...]
-    unit: Literal["multiplier", "kw", "kvar", "w/m2", "pu", "tap", "state"] = "multiplier"
+    unit: ProfileUnit = "multiplier"
     normalize: bool = False  # divide by the column's peak
     forecast_column: str | int | None = None
 
@@ -273,6 +290,40 @@ class Tariff(_FileKeys):
         return self
 
 
+class Subscription(Section):
+    """Drives elements from a HELICS topic, as a profile does from a file."""
+
+    topic: Annotated[str, AfterValidator(_helics_name)]
+    applies_to: str | tuple[str, ...]
+    unit: ProfileUnit = "multiplier"
+    scale: float = 1.0
+    min: float | None = None  # of a value, once scaled; by its unit if absent
+    max: float | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.applies_to:
+            raise ValueError('applies_to is empty; name the elements, as "Load.*"')
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min ({self.min}) must not be above max ({self.max})")
+        return self
+
+
+class Helics(Section):
+    name: Annotated[str, AfterValidator(_helics_name)] = "feeder"
+    broker: Annotated[str, AfterValidator(_broker_address)] = "127.0.0.1"
+    core_type: Literal["zmq", "tcp"] = "zmq"
+    timeout: Step = timedelta(seconds=30)  # for which the broker or a partner may be absent
+    nodes: tuple[str, ...] = ()  # globs
+    subscriptions: tuple[Subscription, ...] = ()
+
+    @property
+    def address(self) -> tuple[str, int | None]:
+        """The broker's host, and its port if one is given."""
+        host, _, port = self.broker.partition(":")
+        return host, int(port) if port else None
+
+
 class _Inputs(Section):
     format_version: int = Field(FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
     feeder: FeederSection
@@ -280,6 +331,7 @@ class _Inputs(Section):
     profiles: tuple[Profile, ...] = ()
     measurements: tuple[Measurement, ...] = ()
     tariff: Tariff | None = None
+    helics: Helics | None = None
 
 
 class Scenario(Rules, _Inputs):

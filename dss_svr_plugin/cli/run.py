@@ -44,11 +44,12 @@ def run(
 ) -> None:
     """Run a study and log every step as Parquet."""
     in_place = " in place of --overwrite" if overwrite else ""
-    with terminal.guarded(f"The finished steps are kept. To go on, run again with --resume{in_place}."):
+    with terminal.guarded():
         from ..scenario import Scenario
 
         study = Scenario.load(scenario, overrides or [])  # a typing mistake need not wait for the solvers
-
+    go_on = "" if study.helics else f" To go on, run again with --resume{in_place}."
+    with terminal.guarded(f"The finished steps are kept.{go_on}"):
         from ..report.headlines import headline_rows
         from ..studies import timeseries
 

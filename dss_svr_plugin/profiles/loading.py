@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, some, warn
-from ..scenario import Profile, Scenario, Time
+from ..scenario import Profile, Scenario, Subscription, Time
 from ..settings import matching
 from ..validation import suggestion
 from .cells.numbers import Floats
@@ -102,7 +102,8 @@ def load_profiles(scenario: Scenario, elements: Sequence[str], most_steps: int =
     return Profiles(clock, tuple(drives), tuple(notes), tuple(measured), prices)
 
 
-def _select(profile: Profile, files: ProfileFiles, elements: Sequence[str], where: str) -> _Entry:
+def driven_elements(profile: Profile | Subscription, elements: Sequence[str], where: str) -> list[str]:
+    """Those of `elements` that it applies to, which must all suit its unit."""
     found: dict[str, None] = {}
     for glob in [profile.applies_to] if isinstance(profile.applies_to, str) else profile.applies_to:
         if not (names := matching(glob, elements)):
@@ -118,8 +119,12 @@ def _select(profile: Profile, files: ProfileFiles, elements: Sequence[str], wher
                 f"{hint or '; the feeder has ' + some(kin or classes or ['nothing to drive'])}"
             )
         found |= dict.fromkeys(names)
-    matched = list(found)
-    check_classes(profile, matched, where)
+    check_classes(profile.unit, list(found), where)
+    return list(found)
+
+
+def _select(profile: Profile, files: ProfileFiles, elements: Sequence[str], where: str) -> _Entry:
+    matched = driven_elements(profile, elements, where)
     source = files.open(profile)
     selections = Selector(source, profile, matched).select()
     forecasts = {}

@@ -19,24 +19,43 @@ _UNITS_OF_CLASS = {
     "regcontrol": ("tap",),
     "capacitor": ("state",),
 }
-_RATED_IRRADIANCE_W_M2 = 1000.0
+RATED_IRRADIANCE_W_M2 = 1000.0
 _MAX_IRRADIANCE_W_M2 = 2000.0
 _SOURCE_RANGE_PU = (0.5, 1.5)
 _LARGEST_USUAL_MULTIPLIER = 5.0
 _MAX_MAGNITUDE = 1e9
+_MAX_LIVE_KW = 1e6  # or kvar
+_NIGHT_DRAW_KW = -10.0  # of an inverter that sleeps
 _WHOLE_TAP_TOLERANCE = 1e-6
 _NIGHT_OFFSET = 0.02  # how far below zero a sensor may read that never saw the sun
 
 
-def check_classes(profile: Profile, elements: Sequence[str], where: str) -> None:
+def check_classes(unit: str, elements: Sequence[str], where: str) -> None:
     for element in elements:
         units = _UNITS_OF_CLASS[element.partition(".")[0]]
-        if profile.unit not in units:
-            choices = " or ".join(f'"{unit}"' for unit in units)
+        if unit not in units:
+            choices = " or ".join(f'"{each}"' for each in units)
             raise InputError(
-                f'{where}: unit = "{profile.unit}" makes no sense for {element}; '
+                f'{where}: unit = "{unit}" makes no sense for {element}; '
                 f"set unit to {choices}, or narrow applies_to"
             )
+
+
+def is_available_power(unit: str, elements: Sequence[str]) -> bool:
+    return unit != "kvar" and all(name.startswith(("pvsystem.", "generator.")) for name in elements)
+
+
+def live_range(unit: str, elements: Sequence[str]) -> tuple[float, float]:
+    """For values that arrive one by one. Nobody sees them before they act, so a multiplier's is narrow."""
+    if any(name.startswith("vsource.") for name in elements):
+        return _SOURCE_RANGE_PU
+    night = -_NIGHT_OFFSET if is_available_power(unit, elements) else None
+    return {
+        "multiplier": (night or 0.0, 2 * _LARGEST_USUAL_MULTIPLIER),
+        "w/m2": (-_NIGHT_OFFSET * RATED_IRRADIANCE_W_M2, _MAX_IRRADIANCE_W_M2),
+        "kw": (_NIGHT_DRAW_KW if night else -_MAX_LIVE_KW, _MAX_LIVE_KW),
+        "state": (0.0, _MAX_MAGNITUDE),
+    }.get(unit, (-_MAX_LIVE_KW, _MAX_LIVE_KW))
 
 
 def peak(series: TimeSeries) -> float:
@@ -85,13 +104,13 @@ def checked_values(
         )
     if profile.unit == "w/m2":
         refuse(values > _MAX_IRRADIANCE_W_M2, "is above any irradiance in W/m2; check unit and scale")
-        values = values / _RATED_IRRADIANCE_W_M2
+        values = values / RATED_IRRADIANCE_W_M2
     elif profile.unit == "multiplier" and values.max() > _LARGEST_USUAL_MULTIPLIER:
         remarks.append(
             f"multiplies {some(elements, 2)} by up to {values.max():g}; "
             'if the values are not multipliers, set unit = "kw" or normalize = true'
         )
-    if classes <= {"pvsystem", "generator"} and profile.unit != "kvar" and values.min() < 0:
+    if is_available_power(profile.unit, elements) and values.min() < 0:
         # Sensors and inverters read a little below zero at night; much more is a sign convention.
         refuse(
             values < -max(values.max(), _NIGHT_OFFSET),

@@ -94,6 +94,7 @@ def demand(metadata: Mapping[str, Any]) -> object:
         "master": feeder.get("master"),
         "shapes": feeder.get("loadshapes"),
         "files": profiles + allocating,
+        "topics": (scenario.get("helics") or {}).get("subscriptions"),
     }
     inputs = metadata["inputs"]
     return {

@@ -67,7 +67,8 @@ def _run_one(path: Path, overrides: Sequence[str], out: Path, overwrite: bool) -
     scenario = Scenario.load(path, overrides)
     action = "finished" if overwrite else _what_is_left(out)
     # Resuming a complete run computes nothing, but does check that its inputs are unchanged.
-    return BatchRun(action, run(scenario, out, resume=not overwrite, overwrite=overwrite).summary())
+    resume = not overwrite and not (scenario.helics and action == "finished")  # a federate never resumes
+    return BatchRun(action, run(scenario, out, resume=resume, overwrite=overwrite).summary())
 
 
 def _what_is_left(out: Path) -> Action:

@@ -13,7 +13,7 @@ from .. import crashes
 from ..activity import announce
 from ..control.controller import Controller
 from ..control.threads import one_blas_thread
-from ..errors import InputError, some
+from ..errors import InputError, some, warn
 from ..grid.arrays import Array, Floats
 from ..grid.scope import ControlScope
 from ..grid.state import OperatingPoint
@@ -152,11 +152,12 @@ def open_study(
     profiles: Profiles | None = None,
     scaled: tuple[float, float] = (1.0, 1.0),
     most_steps: int = MAX_STEPS,
+    redrive: Callable[[Profiles, Engine], Profiles] | None = None,
 ) -> Iterator[Study]:
     """Every fault of the input shows here, before a step is run.
 
     `profiles` may be those of an earlier study with the same elements. `scaled` is a factor on every load,
-    and one on the sun.
+    and one on the sun. `redrive` changes the profiles before the circuit is prepared for them.
     """
     control, feeder = scenario.control, scenario.feeder
     with one_blas_thread(), ExitStack() as stack:
@@ -166,6 +167,10 @@ def open_study(
 
         loaded = load()
         profiles = profiles or allocated_profiles(scenario, loaded.dss, most_steps)
+        if redrive:
+            profiles = redrive(profiles, loaded.dss)
+        elif scenario.helics and scenario.helics.subscriptions:
+            warn("Only `run` joins the federation. Here no element follows helics.subscriptions.")
         replayed, ignored = _recorded_capacitors(scenario, profiles, loaded.dss)
         locks = tuple(CapacitorRule(elements=name, mode="lock") for name in replayed)
         rules: Rules = scenario.rules.model_copy(update={"capacitors": (*scenario.capacitors, *locks)})

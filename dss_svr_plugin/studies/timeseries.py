@@ -9,6 +9,7 @@ from ..errors import InputError, warn
 from ..results.reader import Results
 from ..results.run_folder import RunFolder
 from ..scenario import Scenario
+from .federate import run_federate
 from .parts import run_in_parts
 from .run_log import Progress, logged_steps, noting_warnings, open_log, unheard, what_is_kept
 from .study import open_study
@@ -39,13 +40,30 @@ def run(
     folder, progress = Path(out), progress or unheard
     was_split = resume and bool(RunFolder(folder).span_folders())
     pooled = workers is not None or scheduler is not None
-    if was_split or parts not in (None, 1) or (parts and pooled):
+    if scenario.helics:
+        _require_plain(scenario, resume, split=pooled or parts not in (None, 1))
+        run_federate(scenario, folder, overwrite, progress)
+    elif was_split or parts not in (None, 1) or (parts and pooled):
         run_in_parts(scenario, folder, parts, workers, scheduler, resume, overwrite, progress)
     elif pooled:
         raise InputError("--workers and --scheduler say where the parts of a run go; add --parts N")
     else:
         _write_steps(scenario, folder, resume, overwrite, progress)
     return Results.open(folder)
+
+
+def _require_plain(scenario: Scenario, resume: bool, split: bool) -> None:
+    where = f"{scenario.source or 'Scenario'}: a run with [helics] cannot"
+    if resume:
+        raise InputError(
+            f"{where} take --resume, because its partners start again at time 0 and their past values are "
+            "gone. Start the federation afresh, with --overwrite or another --out"
+        )
+    if split:
+        raise InputError(
+            f"{where} take --parts, because a federation has one clock and each step waits for its "
+            "partners' values. Remove --parts, --workers and --scheduler"
+        )
 
 
 def _write_steps(

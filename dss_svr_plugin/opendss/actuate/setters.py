@@ -1,6 +1,7 @@
 """Give loads, DG and sources the values of their profiles."""
 
 from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -207,6 +208,44 @@ class Setters:
                     write(self._dss, name, "pu", value * factor)
 
         return set_all
+
+
+class Nominal(NamedTuple):
+    """An element as its feeder leaves it."""
+
+    multiplier: float
+    per_multiplier: dict[str, float]  # what a multiplier of 1 comes to, in each quantity that can drive it
+
+
+def nominal_values(dss: Engine, elements: Sequence[str]) -> list[Nominal]:
+    """Before `Setters` has prepared them."""
+    loads = [name for name in elements if name.startswith("load.")]
+    kvar = Batch(dss, loads).get("kvar")
+    scaling = dict(zip(loads, _scaling(dss, loads).tolist(), strict=True)) if loads else {}
+    if loads and dss.Solution.Year():  # finding the growth has changed them
+        Batch(dss, loads).set("kvar", kvar)
+
+    def of(name: str) -> Nominal:
+        def number(key: str) -> float:
+            return float(read(dss, name, key))
+
+        kind, _, bare = name.partition(".")
+        if kind == "pvsystem":
+            return Nominal(
+                number("irradiance"), {"multiplier": 1, "kw": number("pmpp"), "kvar": number("kvar")}
+            )
+        if kind == "vsource":
+            return Nominal(1, {"multiplier": 1, "pu": number("pu")})
+        if kind == "regcontrol":
+            return Nominal(1, {"tap": np.nan})  # which leaves it where it is
+        if kind == "capacitor":
+            dss.Capacitors.Name(bare)
+            return Nominal(1, {"state": 0 if dss.CktElement.IsOpen(1, 0) else sum(dss.Capacitors.States())})
+        fixed = read(dss, name, "status").lower() == "fixed"
+        factor = scaling.get(name, 1.0 if fixed else dss.Solution.GenMult())
+        return Nominal(1, {"multiplier": 1, "kw": factor * number("kw"), "kvar": factor * number("kvar")})
+
+    return [of(name) for name in elements]
 
 
 def _of_kind(drive: Drive, kind: str) -> list[str]:

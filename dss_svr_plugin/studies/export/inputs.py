@@ -14,6 +14,11 @@ def scenario_of(results: Results) -> Scenario:
     stored, where = results.metadata["scenario"], str(results.path / "run.json")
     if not isinstance(stored.get("feeder"), Mapping):
         raise InputError(f"{where} names no feeder; export a folder that `dss-svr run` wrote")
+    if (stored.get("helics") or {}).get("subscriptions"):
+        raise InputError(
+            f"{results.path} was driven by helics.subscriptions, whose values it does not hold, so no script "
+            "can replay it. Run the study again with those values as profiles."
+        )
     found = {
         **stored,
         "feeder": {**stored["feeder"], "master": _located(stored["feeder"]["master"], results)},
