@@ -99,7 +99,12 @@ class _RunsPage:
         side_by_side("Battery charge", "The energy stored at each step's end.", figures.charge)
         side_by_side(
             "Optimality gap",
-            "No taps and dispatch within the limits could lower a step's objective by more than this.",
+            "No taps and dispatch within the limits could lower a step's objective by more than this"
+            + (
+                ", given the batteries' kW."
+                if any(r.batteries is not None for r in self._series.values())
+                else "."
+            ),
             figures.gap,
         )
         self._worst_nodes()
@@ -164,7 +169,7 @@ class _RunsPage:
                 ("saved on energy", energy) if math.isnan(net) else ("saved, net of operations", net)
             )
             causes = differences.money_by_cause(comparison)
-            amounts = {label: money} | {f"of energy saved by the {k}": worth for k, worth in causes.items()}
+            amounts = {label: money} | {f"saved on energy by the {k}": worth for k, worth in causes.items()}
             found += [
                 (number(worth, ",.0f" if abs(worth) >= 100 else ".2f"), differences.prices.label(words))
                 for words, worth in amounts.items()

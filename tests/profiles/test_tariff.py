@@ -312,3 +312,37 @@ def test_pvwatts_irradiance_is_in_watts_whatever_its_heading():
     header = "Month,Day,Hour,Plane of Array Irradiance (kW/m2),AC System Output (W)"
     lines = [header, *(f"6,14,{h},{h}00,1" for h in range(9))]
     assert read(lines, column="Plane of Array Irradiance", **SUN)[1] == [*range(0, 900, 100)]
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        ("Market day:,2024-06-14", "Id,Zone", ""),
+        ("June 14, 2024", "Id,Zone", "HE"),
+        ("14.06.2024", ",Zone", ""),
+    ],
+)
+def test_a_header_of_numbered_hours_is_found_under_a_dated_title(tmp_path, head):
+    title, labels, word = head
+    first = "7" if word else "hub"
+    rows = [f"{first},{zone}," + ",".join(f"{h}.{k}" for h in range(24)) for k, zone in enumerate("AB")]
+    lines = [title, ",".join([labels, *(f"{word}{h}" for h in range(1, 25))]), *rows]
+    assert per_mwh(tmp_path, lines, hours("2024-06-14 05:00", 2), where={"Zone": "B"}, per="mwh") == [
+        5.1,
+        6.1,
+    ]
+
+
+def test_a_days_file_may_have_its_date_in_its_name_alone(tmp_path):
+    days = {f"p_202406{d}.csv": ["Hour,$/MWh", *(f"{h},{d}" for h in range(1, 25))] for d in (13, 14, 15)}
+    assert per_mwh(tmp_path, days, hours("2024-06-14 23:00", 2)) == [14, 15]
+
+
+def test_nord_pools_cet_has_summer_time(tmp_path):
+    lines = ["Delivery Start (CET);DK1 Price (EUR)", *(f"14.06.2024 0{h}:00:00;{h}" for h in range(4))]
+    assert per_mwh(tmp_path, lines, hours("2024-06-14 00:00", 2, "UTC")) == [2, 3]
+
+
+def test_a_meter_whose_starts_go_forward_an_hour_late():
+    rows = [f"2024-03-10,0{h}:00,0{h}:59,{kw}" for h, kw in ((0, 3), (1, 1), (2, 4), (4, 2), (5, 5))]
+    assert read(["DATE,START TIME,END TIME,kW", *rows], {"timezone": NEW_YORK})[1] == [3, 1, 4, 2, 5]

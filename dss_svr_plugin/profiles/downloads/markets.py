@@ -12,6 +12,13 @@ def caiso(header: Header) -> Download | None:
     )
 
 
+def day_ahead_europe(header: Header) -> Download | None:
+    """Nord Pool's portal and ENTSO-E's older files write CET for the clock that changes with the season."""
+    if header.cells[0] in ("delivery start (cet)", "mtu (cet)"):
+        return Download("day-ahead market", date_order="dmy", zone="Europe/Berlin", prices_per="mwh")
+    return None
+
+
 def miso(header: Header) -> Download | None:
     if {"node", "type", "value", "he1"} <= header.names:
         return Download("MISO", date_order="mdy", offset_h=-5, prices_per="mwh")

@@ -9,7 +9,7 @@ from .aemo import aemo
 from .epw import read_epw
 from .ercot import ercot
 from .header import Header
-from .markets import caiso, miso, nyiso, omie, pjm, spp
+from .markets import caiso, day_ahead_europe, miso, nyiso, omie, pjm, spp
 from .nsrdb import nsrdb
 from .pvgis import pvgis
 from .pvwatts import pvwatts
@@ -19,7 +19,7 @@ from .tmy3 import tmy3
 
 _RECOGNISERS = (
     *(solaranywhere, tmy3, nsrdb, pvwatts, pvgis, resstock),
-    *(aemo, ercot, caiso, miso, nyiso, omie, pjm, spp),
+    *(aemo, ercot, caiso, day_ahead_europe, miso, nyiso, omie, pjm, spp),
 )
 
 

@@ -18,12 +18,12 @@ from ..tables.header import find_table
 from ..tables.joining import joined
 from ..tables.own_times import Group, chosen_group, groups_with_own_times, table_of_group
 from ..tables.table import NoRowsError, Table
-from ..tables.title_date import with_title_date
+from ..tables.title_date import as_title, has_times_of_day, with_title_date
 from .timed_table import TimedTable
 
 _STAMP_KEYS = {"where", "time_column", "time_format", "date_order", "label", "timezone", "step", "start"}
 
-_JOIN_KEYS = {"file", "sheet", "header_row", "decimal", "where"}
+_JOIN_KEYS = {"file", "sheet", "header_row", "decimal", "where", "start"}
 
 
 class ProfileFiles:
@@ -33,6 +33,7 @@ class ProfileFiles:
         self._time = time
         self._sheets = cache(_sheets_of)
         self._table, self._report_once = cache(find_table), cache(Table.report)
+        self._dated = cache(_dated)
         self._groups = cache(groups_with_own_times)
         self._joined: dict[str, Table] = {}
         self._timed: dict[tuple[Table, Group, str], TimedTable] = {}
@@ -43,7 +44,8 @@ class ProfileFiles:
             table = self._join(paths, profile)
         else:
             table = _tables(self._sheets(paths[0], profile.decimal), paths[0], profile, self._table)[0]
-            table = _dated(table) if profile.is_price and not profile.start else table
+            if not profile.start and (profile.is_price or paths[0] != profile.file):
+                table = self._dated(table, paths[0])
         self._report_once(table)
         group = chosen_group(self._groups(table), table, profile)
         key = (table, group, profile.model_dump_json(include=_STAMP_KEYS))
@@ -65,8 +67,13 @@ def _sheets_of(path: Path, decimal: Mark | None) -> list[Sheet]:
     return list(map(recognised, read_sheets(path, decimal)))
 
 
-def _dated(table: Table) -> Table:
-    return replace(table, columns=tuple(with_title_date(list(table.columns), table.preamble)))
+def _dated(table: Table, path: Path) -> Table:
+    """Rows with times of day alone take the date in the title, or else in the sheet's or the file's name."""
+    columns = list(table.columns)
+    if has_times_of_day(columns):
+        for title in (table.preamble, as_title(table.sheet.name), as_title(path.stem)):
+            columns = with_title_date(columns, title)
+    return replace(table, columns=tuple(columns))
 
 
 def _parts(paths: list[Path], profile: Recording) -> Iterator[tuple[str, Table]]:
@@ -78,7 +85,8 @@ def _parts(paths: list[Path], profile: Recording) -> Iterator[tuple[str, Table]]
             count += 1
             name = " in ".join(filter(None, [table.sheet.name, path.name * (len(paths) > 1)]))
             try:
-                yield name or path.name, _dated(table.matching(profile.where) if profile.where else table)
+                kept = table.matching(profile.where) if profile.where else table
+                yield name or path.name, kept if profile.start else _dated(kept, path)
             except NoRowsError as error:
                 lacking.append(error.with_traceback(None))
     if len(lacking) == count:

@@ -20,7 +20,12 @@ from .timed_table import TimedTable, is_key
 _NO_READING = (
     r"(?:meter|account|site|channel)(?:.?(?:id|no\.?|number))?|nmi|mpan|id|duration|(?:cost|price)\b.*"
 )
-_PRICE_HEADINGS = (r"pri[cxsj]|preis|precio|prezzo|tariff|lb?mp|rrp", "/ ?[km]wh", "")  # the surest first
+_PRICE_HEADINGS = (
+    r"pri[cxsj]|preis|precio|prezzo|tariff|lb?mp|rrp",
+    "/ ?[km]wh",
+    "^value$",
+    "",
+)  # the surest first
 _CODE_HEADING = r"(?i)source|method|flag|quality|status|uncert|type"
 _MOST_NAMES = 100_000  # that are compared with the elements, in a column of a long table
 _LONG_SHARE = 0.75  # a table with fewer distinct stamps per row holds several series

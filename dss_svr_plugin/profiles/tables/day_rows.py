@@ -61,9 +61,15 @@ def numbers_intervals_across(columns: list[Column]) -> bool:
     """Whether the headings number a day's intervals, in a table with a row for each series and no times."""
     found = {column: each for column in columns if (each := _NUMBERED.fullmatch(folded(column.name)))}
     others = [column for column in columns if column not in found]
-    if not intervals_per_day(len(found)) or any(column.mostly(f"{STAMP}|{NUMBER}") for column in others[:1]):
-        return False
-    return bool(others) or all(each[1] for each in found.values())
+    labelled = others and not others[0].mostly(f"{STAMP}|{NUMBER}")
+    return bool(intervals_per_day(len(found)) and (labelled or all(each[1] for each in found.values())))
+
+
+def counts_a_day(row: list[str]) -> bool:
+    """Whether a row is a header that goes on from its labels to 1, 2 and so on through a day's intervals."""
+    found = [_NUMBERED.fullmatch(folded(cell)) for cell in row]
+    numbers = [int(each[2]) for each in found if each]
+    return not found[0] and bool(intervals_per_day(len(numbers))) and numbers == [*range(1, len(numbers) + 1)]
 
 
 def _clock_slots(columns: list[Column]) -> tuple[str, dict[Column, str]] | None:

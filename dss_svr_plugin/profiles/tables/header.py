@@ -15,10 +15,10 @@ from ..cells.headings import SUMMARY, TIME_WORD, unit_of_cell
 from ..cells.numbers import MISSING, NUMBER, READING, Mark, decimal_mark, matches
 from ..cells.sheet import HEAD_ROWS, Numbers, Sheet
 from .blocks import with_block_names
-from .day_rows import numbers_intervals_across, one_reading_a_row
+from .day_rows import counts_a_day, numbers_intervals_across, one_reading_a_row
 from .hour_ranges import with_clock_ranges
 from .table import Column, Table, spread
-from .title_date import with_title_date
+from .title_date import days_in, with_title_date
 
 _MOST_HEADER_ROWS = 30
 _STAMP_COLUMNS = 500  # the leading columns in which stamps are sought
@@ -27,6 +27,7 @@ _MOST_CHECKED_ROWS = 1000  # of the bad rows in a bare table, for being a repeat
 # Fewer stamps than both of these are dates among the export's details, in a table that has none.
 _LEAST_STAMPS, _LEAST_STAMPED_SHARE = 10, 0.3
 _OWN_TIMES_SHARE = 0.3  # of the longest column of stamps, in another whose rows count too
+_LEAST_HOURS = 23
 _CALENDAR_NAMES = {"year", "month", "day", "doy", "hour"}
 
 
@@ -42,7 +43,7 @@ def find_table(sheet: Sheet, path: Path, header_row: int | None, decimal: Mark |
     filled = _filled_rows(sheet)
     if header_row and header_row - 1 not in filled[:-1]:
         raise InputError(f"{where}: line {header_row} is not a header above rows; header_row counts from 1")
-    named_row = header_row or _calendar_row(sheet)
+    named_row = header_row or _calendar_row(sheet) or _row_of_hours(sheet)
     below = filled[filled >= (named_row or 0)]
     cells = sheet.cells.iloc[_as_slice(below)]
     cells = cells[[key for key, column in cells.items() if (column != "").any()]]
@@ -110,6 +111,19 @@ def _calendar_row(sheet: Sheet) -> int | None:
     leading = sheet.cells.iloc[:HEAD_ROWS, :_READING_COLUMNS].to_numpy().tolist()
     counts = [len(_CALENDAR_NAMES & {cell.lower() for cell in row}) for row in leading]
     return counts.index(max(counts)) + 1 if counts and max(counts) >= 3 else None
+
+
+def _row_of_hours(sheet: Sheet) -> int | None:
+    """A day's report has a dated title, and then a header of numbers that could pass for readings."""
+    if len(sheet.cells.columns) + len(sheet.numbers) < _LEAST_HOURS:
+        return None
+    title: list[list[str]] = []
+    for line in range(min(_MOST_HEADER_ROWS, len(sheet.cells))):
+        row = sheet.rows(np.array([line]))[0]
+        if sum(map(bool, row)) >= _LEAST_HOURS:
+            return line + 1 if days_in(title) and counts_a_day(row) else None
+        title.append([cell for cell in row if cell])
+    return None
 
 
 def _with_download_conventions(columns: list[Column], sheet: Sheet) -> tuple[Column, ...]:

@@ -30,6 +30,17 @@ def local_starts(wall_ns: Ints, back_ns: int, step_ns: int, zone: str, filled: N
     return min(on_old_clock, on_new_clock, key=lambda ns: faults(ns[filled | (ns != NO_TIME)], step_ns))
 
 
+def with_late_change(starts_ns: Ints, wall_ns: Ints, zone: str) -> Ints:
+    """Some meters go forward an hour late: their rows start at 01:00, 02:00 and 04:00."""
+    skipped = np.flatnonzero(starts_ns == NO_TIME)
+    meant_ns = _to_utc(wall_ns[skipped] + HOUR_NS, zone)
+    if not len(skipped) or np.isin(meant_ns, starts_ns).any():
+        return starts_ns
+    starts_ns = starts_ns.copy()
+    starts_ns[skipped] = meant_ns
+    return starts_ns
+
+
 def numbered_starts(wall_ns: Ints, day_ns: Ints, step_ns: int, zone: str, filled: NDArray[np.bool_]) -> Ints:
     """As `local_starts`, for intervals that are numbered within their day and stamped with their ends.
 

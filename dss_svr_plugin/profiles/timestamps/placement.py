@@ -12,7 +12,7 @@ from ..cells.dates import DAY_NS, HOUR_NS, SECOND_NS, Ints, Stamps, to_ns
 from ..cells.numbers import Floats
 from ..tables.table import Table
 from .intervals import PLACEHOLDER_START, Intervals, instant_ns, show
-from .local_time import NO_TIME, faults, local_starts, numbered_starts
+from .local_time import NO_TIME, faults, local_starts, numbered_starts, with_late_change
 from .spacings import with_other_spacings
 from .years import as_a_year, cropped, in_study_years, with_leap_days
 from .zones import standard_offset_ns
@@ -112,7 +112,8 @@ def _starts(
 
     def on_local_clock(zone: str) -> Ints:
         if stamps.day_ns is None:
-            return local_starts(wall_ns, back_ns, step_ns, zone, filled)
+            local_ns = local_starts(wall_ns, back_ns, step_ns, zone, filled)
+            return with_late_change(local_ns, wall_ns, zone) if stamps.label == "start" else local_ns
         return numbered_starts(wall_ns, stamps.day_ns, step_ns, zone, filled)
 
     if time.timezone is None or zone is None:

@@ -112,6 +112,13 @@ def _with_conventions(
     stated = any(re.search(_ENDS_STATED, " ".join(row)) for row in table.preamble)
     ends = (stated or re.fullmatch(_SURE_END, heading)) and not re.fullmatch(_START_WORD, heading)
     label = stamps.label or download.label or ("end" if ends else None)
+    if (
+        not label
+        and profile.label == "start"
+        and re.fullmatch(_START_WORD, heading)
+        and not stamps.has_hour_24
+    ):
+        label = "start"
     if not label and profile.label == "start" and (stamps.has_hour_24 or re.fullmatch(_END_WORD, heading)):
         warn(f'{table.where}: the stamps look like the ends of their intervals; if so, set label = "end"')
     return replace(

@@ -89,7 +89,8 @@ def with_stated_zone(stamps: Stamps, heading: str, table: Table, study_zone: str
             zone = study_zone if named[0] in own else _ZONES[named[0]]
             if re.search(_STANDARD, text) and zone:
                 return fixed(standard_offset_ns(zone, year))
-            if len(set(named)) > 1 or named[0] not in ZONE_HOURS | own:
+            changes = download.zone is not None and download.zone == _ZONES.get(named[0])
+            if changes or len(set(named)) > 1 or named[0] not in ZONE_HOURS | own:
                 return replace(stamps, zone=zone)
             offset_ns = own[named[0]] if named[0] in own else ZONE_HOURS[named[0]] * HOUR_NS
             return replace(fixed(offset_ns), zone=zone, zone_name=named[0].upper())

@@ -5,7 +5,7 @@ from pathlib import Path, PureWindowsPath
 
 from ...errors import InputError, some
 from ...results.reader import Results
-from ...scenario import Scenario
+from ...scenario import Scenario, files_matching
 from ...validation import validated
 
 
@@ -27,6 +27,8 @@ def scenario_of(results: Results) -> Scenario:
         found[section] = [
             {**entry, "file": _located(entry["file"], results)} for entry in stored.get(section, ())
         ]
+    if (tariff := stored.get("tariff")) and tariff.get("file"):
+        found["tariff"] = {**tariff, "file": _located(tariff["file"], results)}
     return validated(Scenario, found, where)
 
 
@@ -44,13 +46,17 @@ def require_unchanged(results: Results, inputs: Mapping[str, str]) -> None:
         )
 
 
+def _is_there(path: Path) -> bool:
+    return files_matching(path)[0].exists()
+
+
 def _located(stored: str, results: Results) -> Path:
-    if Path(stored).exists():
+    if _is_there(Path(stored)):
         return Path(stored)
     parts = PureWindowsPath(stored).parts[1:]  # splits at either slash, whichever system wrote the run
     for first in range(len(parts)):
         for folder in (results.path, *results.path.parents):
-            if (path := folder.joinpath(*parts[first:])).exists():
+            if _is_there(path := folder.joinpath(*parts[first:])):
                 return path
     raise InputError(
         f"{results.path}: the run was made from {stored}, which is no longer there. Put it back, "
