@@ -47,7 +47,8 @@ class Edge:
     v_child  = transfer·v_parent − impedance·i
     i_parent = shunt·v_parent + current_gain·i
 
-    An edge with no child is a shunt. `watch`·[v_parent; v_child] gives the voltages of nodes inside it.
+    An edge with no child is a shunt. `watch`·[v_parent; v_child] gives the voltages of nodes inside it,
+    whose limits are held. `readout` does so for any node that is only to be read.
     """
 
     parent: Ints  # coordinates, all of one bus
@@ -59,6 +60,8 @@ class Edge:
     current_gain: Complexes
     watch: Complexes
     watch_probe: Ints
+    readout: Complexes
+    readout_probe: Ints
     scale_kva: float  # the size of a conductor's flow
 
 

@@ -1,6 +1,7 @@
 """From a feeder to its reduced `Network`."""
 
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,11 +15,15 @@ from .split_phase import fold_balanced_services
 
 _SMALLEST_SHARE = 1e-5  # of the power base: the least that a flow is scaled by
 _MOST_CONDUCTORS = 20  # at both ends of a branch: a solve's time grows with the sixth power of their number
+_READOUT = SOURCE_LOSS - 1  # less a probe's number, it marks a watch row that is only to be read
 _SAME_ROW = 1e-4  # two voltages whose weights differ by less are one, to within the slack on the limits
 
 
-def build_network(scope: ControlScope, fold_services: bool = True) -> Network:
-    """A folded service keeps only the mean of its two legs' voltages, which differ by some 1e-5 pu."""
+def build_network(scope: ControlScope, fold_services: bool = True, every_node: bool = False) -> Network:
+    """A folded service keeps only the mean of its two legs' voltages, which differ by some 1e-5 pu.
+
+    With `every_node`, the same network has a readout row for each logged voltage.
+    """
     feeder = scope.topology.feeder
     if feeder.foreign:
         raise Unrepresentable(some(feeder.foreign))
@@ -35,7 +40,8 @@ def build_network(scope: ControlScope, fold_services: bool = True) -> Network:
     # A closed delta's units are all on its secondary bus, with only jumpers on the primary.
     beside_transformer |= {bus for bank in scope.topology.banks for bus in bank.buses}
     keep_watching = beside_transformer | _at_change_of_limits(scope, layout)
-    branches = reduce(layout.branches, coordinates, {bus_of[c] for c in pinned}, keep_watching)
+    unreduced = _with_readouts(layout) if every_node else layout.branches
+    branches = reduce(unreduced, coordinates, {bus_of[c] for c in pinned}, keep_watching)
     links = [(bus_of[gain.secondary[0]], bus_of[gain.primary[0]]) for gain in layout.gains]
     hops = distances(EMF_BUS, [*branches, *links])
     if stranded := {bus_of[c] for c in pinned} - hops.keys():
@@ -75,6 +81,20 @@ def _pinned(layout: Layout, legs: tuple[Leg, ...]) -> set[int]:
         end for gain in layout.gains for end in (gain.secondary, gain.primary)
     ]
     return {EMF, *(c for group in ends for c in group.tolist())}
+
+
+def _with_readouts(layout: Layout) -> list[Branch]:
+    """Each logged voltage as one more watch row of a branch, which every elimination carries along."""
+    unread, branches = layout.coordinates.probe.copy(), []
+    for branch in layout.branches:
+        rows = np.vstack([np.eye(len(branch.ports)), branch.watch])
+        probes = np.append(unread[branch.ports], branch.watch_probe)
+        unread[branch.ports], logged = NO_PROBE, probes >= 0
+        watch_probe = np.append(branch.watch_probe, _READOUT - probes[logged])
+        branches.append(
+            replace(branch, watch=np.vstack([branch.watch, rows[logged]]), watch_probe=watch_probe)
+        )
+    return branches
 
 
 def _at_change_of_limits(scope: ControlScope, layout: Layout) -> set[str]:
@@ -149,7 +169,7 @@ def _edge(
     order = np.argsort(~up, kind="stable")
     y = branch.admittance
     transfer = -solve(y[~up][:, ~up], y[~up][:, up])
-    useful = _useful_watch_rows(scope, coordinates, branch)
+    useful, read = _useful_watch_rows(scope, coordinates, branch), branch.watch_probe <= _READOUT
     return Edge(
         parent=branch.ports[up],
         child=branch.ports[~up],
@@ -160,6 +180,8 @@ def _edge(
         current_gain=-solve(y[~up][:, ~up].T, y[up][:, ~up].T).T,
         watch=branch.watch[useful][:, order],
         watch_probe=branch.watch_probe[useful],
+        readout=branch.watch[read][:, order],
+        readout_probe=_READOUT - branch.watch_probe[read],
         scale_kva=scale_kva,
     )
 
@@ -171,7 +193,7 @@ def _useful_watch_rows(scope: ControlScope, coordinates: Coordinates, branch: Br
     seen, probes = np.eye(len(limited), dtype=complex)[limited], at_ports[limited]
     useful = branch.watch_probe == SOURCE_LOSS
     for k, (row, probe) in enumerate(zip(branch.watch, branch.watch_probe, strict=True)):
-        if not useful[k] and limits.watched[probe]:
+        if probe >= 0 and limits.watched[probe]:
             apart = np.minimum(np.abs(seen - row).max(axis=1), np.abs(seen + row).max(axis=1))
             if not ((apart <= _SAME_ROW) & limits.as_tight(probes, probe)).any():
                 seen, probes, useful[k] = np.vstack([seen, row]), np.append(probes, probe), True

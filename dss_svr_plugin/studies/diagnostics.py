@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..control.opf_session import OpfSession
-from ..errors import InputError, Unrepresentable, warn
+from ..errors import InputError, warn
 from ..grid.arrays import Complexes, Floats
 from ..grid.equations import Equations
 from ..grid.loadflow import load_flow
 from ..grid.network import NO_PROBE, Network
-from ..grid.reduction import build_network
 from ..grid.state import OperatingPoint
 from ..opf.formulation.model import Proposal, with_capacitors
 from ..opf.formulation.ranges import nominal_angle
 from ..scenario import Scenario
-from .study import open_study
+from .one_step import loaded, open_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,25 +45,13 @@ def diagnose(scenario: Scenario | str | os.PathLike[str], step: int = 0) -> Diag
 
     Earlier steps are not run, so storage and switched capacitors start as the feeder defines them.
     """
-    scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
-    control, where = scenario.control, scenario.source or scenario.feeder.master
+    scenario, where = loaded(scenario)
+    control = scenario.control
     if not control.optimises:
         raise InputError(f'{where}: control.method "{control.method}" has no OPF to diagnose; use "mbopf".')
-    with open_study(scenario) as study:
-        steps = len(study.profiles.clock.times)
-        if not isinstance(step, int | np.integer) or not 0 <= step < steps:
-            raise InputError(f"{where}: there is no step {step!r}. Choose from 0 to {steps - 1}.")
-        controller, point = study.controller, study.controller.observe(step)
-        if not point.plausible:
-            raise InputError(f"{where}: step {step} has no power flow at the feeder's own taps. Set others.")
-        try:
-            network = build_network(controller.circuit.scope, fold_services=False)
-        except Unrepresentable as what:
-            raise InputError(
-                f"{where}: the OPF cannot represent {what}, so has nothing to diagnose."
-            ) from None
+    with open_step(scenario, step, where, fold_services=False) as (study, network, point):
         started = time.perf_counter()
-        proposal = OpfSession(network, control, controller.warn).solve(point, precise=True)
+        proposal = OpfSession(network, control, study.controller.warn).solve(point, precise=True)
         seconds = time.perf_counter() - started
         if proposal is None:
             raise InputError(f"{where}: the OPF found no solution at step {step}. Try wider limits.")

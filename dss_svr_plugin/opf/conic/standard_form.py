@@ -95,10 +95,13 @@ class StandardForm:
         values = np.append(1.0, theta[self._form.parameter])
         data = np.bincount(self._cell, self._weights * values[self._entry_source])
         whole = sparse.csc_array((data, *self._pattern), shape=self._shape)
-        folded = np.bincount(self._column, cost * values[self._source]).astype(np.float64)
-        return Instance(
-            folded[1:], whole[:, 1:], whole[:, :1].toarray().ravel(), self.cones, self.degree, gap
-        )
+        offset = whole[:, :1].toarray().ravel()
+        return Instance(self.folded(cost, theta)[1:], whole[:, 1:], offset, self.cones, self.degree, gap)
+
+    def folded(self, row: Floats, theta: Floats) -> Floats:
+        """Weights on z, as weights on [1, x]."""
+        values = np.append(1.0, theta[self._form.parameter])
+        return np.bincount(self._column, row * values[self._source]).astype(np.float64)
 
     def by_cone(self, duals: Floats) -> dict[Cone, Floats]:
         """Those of the program's own rows. A certificate has no use for those of limits and blocks."""

@@ -28,6 +28,7 @@ class Block:
     i_parent: Array  # over `support`, and without the shunt
     i_child: Array
     v_inside: Array  # the edge's watch rows
+    v_readout: Array  # and its readout rows
 
 
 def constrain_source_voltage(lifted: Lifted, squared_pu: Affine) -> None:
@@ -117,7 +118,8 @@ def import_kw(lifted: Lifted, blocks: list[Block]) -> Affine:
 
 def _block(lifted: Lifted, edge: Edge) -> Block:
     size, near = len(edge.child), len(edge.parent)
-    inside = edge.watch[:, :near] + edge.watch[:, near:] @ edge.transfer
+    rows = np.vstack([edge.watch, edge.readout])
+    inside = rows[:, :near] + rows[:, near:] @ edge.transfer
     coupled = np.abs(np.vstack([edge.transfer, edge.current_gain.T, inside])).max(axis=0) > _COUPLED
     support = lifted.with_multipliers(edge.parent[coupled] if coupled.any() else edge.parent)
     current, children = _current_basis(edge), edge.child.tolist()
@@ -131,8 +133,8 @@ def _block(lifted: Lifted, edge: Edge) -> Block:
     i_child = np.hstack([np.zeros((size, len(support))), current])
     v_child = edge.transfer @ pick @ v_parent - edge.impedance @ i_child
     i_parent = pick.T @ edge.current_gain @ i_child
-    v_inside = edge.watch @ np.vstack([pick @ v_parent, v_child])
-    return Block(edge, support, matrix, current, v_parent, v_child, i_parent, i_child, v_inside)
+    v_inside, v_readout = np.split(rows @ np.vstack([pick @ v_parent, v_child]), [len(edge.watch)])
+    return Block(edge, support, matrix, current, v_parent, v_child, i_parent, i_child, v_inside, v_readout)
 
 
 def _by_bus(lifted: Lifted, group: Ints) -> list[Array]:

@@ -86,7 +86,12 @@ class Mbopf:
         solution, self.failure = result.solution, result.failure
         if solution is None:
             return None
-        network, x = self.lifted.network, self.by_column(solution.x, theta)
+        proposal = self.proposal(solution.x, theta, point)
+        return replace(proposal, certificate=solution.certificate, objective_kw=self.scale_kw * result.bound)
+
+    def proposal(self, x: Floats, theta: Floats, point: OperatingPoint) -> Proposal:
+        """What any solution of the constraints says. It proves no bound."""
+        network, x = self.lifted.network, self.by_column(x, theta)
         units = network.scope.topology.feeder.regulators
         ratio = np.full(len(units), np.nan)
         rhos = [recover(x) for recover in self._recoveries]
@@ -98,8 +103,8 @@ class Mbopf:
             ratio=ratio,
             dispatch_kva=shares * network.scope.dispatchable.rating_kva,
             eigenvalue_ratio=self._eigenvalue_ratio(x),
-            certificate=solution.certificate,
-            objective_kw=self.scale_kw * result.bound,
+            certificate=None,
+            objective_kw=self.scale_kw * float(self.cost.value(x)),
             phasors=partial(recover_phasors, network, self.blocks, rhos, x, point.source_pu),
             capacitor_kvar=self.devices.capacitor_kvar(x),
         )
