@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .studies.diagnostics import Diagnostics, diagnose
     from .studies.export.exporting import export
     from .studies.hosting.capacity import hosting_capacity
+    from .studies.relaxation import Relaxation, relaxation
     from .studies.timeseries import run
     from .studies.tuning.tuning import tune
 
@@ -18,6 +19,7 @@ __all__ = [
     "Decision",
     "Diagnostics",
     "InputError",
+    "Relaxation",
     "Results",
     "Scenario",
     "StudyWarning",
@@ -25,6 +27,7 @@ __all__ = [
     "diagnose",
     "export",
     "hosting_capacity",
+    "relaxation",
     "run",
     "tune",
 ]
@@ -34,6 +37,7 @@ _HOMES = {
     "Decision": ".control.scheduler",
     "Diagnostics": ".studies.diagnostics",
     "InputError": ".errors",
+    "Relaxation": ".studies.relaxation",
     "Results": ".results.reader",
     "Scenario": ".scenario",
     "StudyWarning": ".errors",
@@ -41,6 +45,7 @@ _HOMES = {
     "diagnose": ".studies.diagnostics",
     "export": ".studies.export.exporting",
     "hosting_capacity": ".studies.hosting.capacity",
+    "relaxation": ".studies.relaxation",
     "run": ".studies.timeseries",
     "tune": ".studies.tuning.tuning",
 }

@@ -93,6 +93,18 @@ class Controller:
         present, applied, answer = self._commit(present, best, answer)
         return self._record(step, present, applied, answer, started)
 
+    def unrepaired(self, step: int, answer: OpfAnswer) -> StepRecord:
+        """Take a step at the set-points of a caller's own solve, whatever limits they break."""
+        started, present = time.perf_counter(), self.observe(step)
+        assert answer.setpoints is not None
+        allowed_kva = self.circuit.scope.dispatchable.nearest_allowed(answer.setpoints.dispatch_kva, present)
+        tried = self.circuit.attempt(replace(answer.setpoints, dispatch_kva=allowed_kva))
+        present, applied, answer = self._commit(present, tried, answer)
+        scope = self.circuit.scope
+        self._policy.held_limits = scope.limits.holds(applied)
+        status, seconds = self._status(present, applied, answer), time.perf_counter() - started
+        return record_of(self._models.names, scope, self._control, applied, answer, status, seconds)
+
     def observe(self, step: int, recorded_taps: Floats | None = None) -> OperatingPoint:
         """The step's flow before any move. The models are rebuilt if the circuit has outgrown them."""
         taps = self.circuit.present_taps()

@@ -175,7 +175,7 @@ class TapScheduler:
             self._engines.begin_step(self._steps, controller.circuit)
             record = controller.step(self._steps, self._elapsed // _DAY)
         self._steps, self._elapsed = self._steps + 1, self._elapsed + self._interval
-        return _decision(record)
+        return decision_of(record)
 
     def _read_circuit(self) -> Controller:
         if self._controller is None:
@@ -209,7 +209,7 @@ def _as_rules(given: str | Sequence[str | Mapping[str, Any]]) -> list[Mapping[st
     return [{"elements": rule} if isinstance(rule, str) else rule for rule in listed]
 
 
-def _decision(record: StepRecord) -> Decision:
+def decision_of(record: StepRecord) -> Decision:
     names = record.names
     proposed = zip(names.regulators, record.proposed_tap.tolist(), strict=True)
     outputs = zip(record.p_kw.tolist(), record.q_kvar.tolist(), strict=True)

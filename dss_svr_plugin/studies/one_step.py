@@ -36,6 +36,6 @@ def open_step(
             network = build_network(study.controller.circuit.scope, fold_services, every_node)
         except Unrepresentable as what:
             raise InputError(
-                f"{where}: the OPF cannot represent {what}. A run still schedules such a feeder, with no bound."
+                f"{where}: the OPF cannot represent {what}. A run schedules it with no bound."
             ) from None
         yield study, network, point

@@ -92,7 +92,8 @@ class Relaxation:
         answer = self._answer()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StudyWarning)  # they were given when the problem was built
-            with open_study(self._scenario, with_opf=False, profiles=self._profiles) as study:
+            with open_study(self._scenario, profiles=self._profiles) as study:
+                study.engines.begin_step(self._step, study.controller.circuit)
                 return decision_of(study.controller.unrepaired(self._step, answer))
 
     def _answer(self) -> OpfAnswer:

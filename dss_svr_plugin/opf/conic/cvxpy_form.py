@@ -5,8 +5,12 @@ import numpy as np
 from scipy import sparse
 
 from ...grid.arrays import Floats
-from .cones import height, packing
+from .cones import Cone, height, packing
 from .solvers import ConicProblem
+
+# The variable counts thousandths. In whole units, a cost in kW has multipliers so large that Clarabel's
+# default regularisation keeps it from its default tolerances.
+_UNIT = 1e-3
 
 
 class CvxpyForm:
@@ -15,28 +19,31 @@ class CvxpyForm:
         instance = problem.standard.instance(problem.form.cost, theta)
         self._x = cp.Variable(len(instance.cost), name="lifted")
         self.constraints: list[cp.Constraint] = []
-        matrix, first = instance.matrix.tocsr(), 0
+        matrix, first = _UNIT * instance.matrix.tocsr(), 0
         for cone, count in instance.cones:
-            (kind, order), rows = cone, slice(first, first := first + count * height(cone))
-            weights, offset = matrix[rows], instance.offset[rows]
-            if kind == "semidefinite":
-                unpack = sparse.kron(sparse.eye_array(count), packing(order).reshape(order**2, -1), "csr")
-                unpack.eliminate_zeros()
-                stack = cp.reshape((unpack @ weights) @ self._x + unpack @ offset, (count, order, order), "C")
-                self.constraints.append(stack >> 0)
-            elif kind == "second order":
-                vectors = cp.reshape(weights @ self._x + offset, (order, count), "F")
-                self.constraints.append(cp.SOC(vectors[0], vectors[1:]))
-            else:
-                values = weights @ self._x + offset
-                self.constraints.append(values == 0 if kind == "zero" else values >= 0)
+            rows = slice(first, first := first + count * height(cone))
+            self.constraints += self._in_cones(cone, matrix[rows], instance.offset[rows])
+
+    def _in_cones(self, cone: Cone, weights: sparse.csr_array, offset: Floats) -> list[cp.Constraint]:
+        kind, order = cone
+        if kind == "semidefinite":
+            # One constraint each: with a stack of matrices, cvxpy warns at every solve.
+            unpack, size = sparse.csr_array(packing(order).reshape(order**2, -1)), height(cone)
+            each = (slice(first, first + size) for first in range(0, len(offset), size))
+            entries = ((unpack @ weights[rows]) @ self._x + unpack @ offset[rows] for rows in each)
+            return [flat.reshape((order, order), "F") >> 0 for flat in entries]
+        values = weights @ self._x + offset
+        if kind == "second order":
+            vectors = values.reshape((order, len(offset) // order), "F")
+            return [cp.SOC(vectors[0], vectors[1:])]
+        return [values == 0 if kind == "zero" else values >= 0]
 
     def expression(self, row: Floats) -> cp.Expression:
         """A scalar, from its weights on the program's z."""
-        weights = self._standard.folded(row, self._theta)
-        used = np.flatnonzero(weights[1:])
-        return weights[1:][used] @ self._x[used] + weights[0] if len(used) else cp.Constant(weights[0])
+        constant, weights = np.split(self._standard.folded(row, self._theta), [1])
+        used = np.flatnonzero(weights)
+        return _UNIT * weights[used] @ self._x[used] + constant[0] if len(used) else cp.Constant(constant[0])
 
     def solution(self) -> Floats | None:
         """That of the last solve, after the constant 1; None where it found none."""
-        return None if self._x.value is None else np.append(1.0, self._x.value)
+        return None if self._x.value is None else np.append(1.0, _UNIT * self._x.value)
