@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ..control.opf_answer import OpfAnswer
 from ..control.scheduler import Decision, decision_of
-from ..errors import InputError, StudyWarning, some
+from ..errors import InputError, StudyWarning, some, warn
 from ..grid.objective import OBJECTIVES
 from ..grid.state import OperatingPoint
 from ..opf.conic.affine import Affine
@@ -35,8 +35,13 @@ def relaxation(scenario: Scenario | str | os.PathLike[str], step: int = 0) -> "R
         scenario = scenario.with_overrides({"control.method": "mbopf"})
     with open_step(scenario, step, where, every_node=True) as (study, network, point):
         meter = AssumptionMeter(network)
-        assumed = meter.with_margin(meter.measure(point)[1])
-        model = Mbopf(network, Ranges(network, assumed, scenario.control.phase_separation_deg), "clarabel")
+        (measured_deg, met), assumed_deg = meter.measure(point), scenario.control.phase_separation_deg
+        if assumed_deg != "auto" and measured_deg > assumed_deg:
+            warn(
+                f"The phase separation at a bank is {measured_deg:.1f}°, past the assumed {assumed_deg:g}°, "
+                'so the value may be no bound. Raise control.phase_separation_deg, or set it to "auto".'
+            )
+        model = Mbopf(network, Ranges(network, meter.with_margin(met), assumed_deg), "clarabel")
         return Relaxation(scenario, study.profiles, step, model, point)
 
 

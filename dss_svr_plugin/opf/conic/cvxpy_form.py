@@ -8,9 +8,9 @@ from ...grid.arrays import Floats
 from .cones import Cone, height, packing
 from .solvers import ConicProblem
 
-# The variable counts thousandths. In whole units, a cost in kW has multipliers so large that Clarabel's
+# The variable counts hundredths. In whole units, a cost in kW has multipliers so large that Clarabel's
 # default regularisation keeps it from its default tolerances.
-_UNIT = 1e-3
+_UNIT = 1e-2
 
 
 class CvxpyForm:
