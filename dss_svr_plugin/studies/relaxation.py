@@ -55,22 +55,20 @@ class Relaxation:
     def __init__(
         self, scenario: Scenario, profiles: Profiles, step: int, model: Mbopf, point: OperatingPoint
     ) -> None:
-        import cvxpy as cp
-
-        from ..opf.conic.cvxpy_form import CvxpyForm
+        from ..opf.conic.cvxpy_form import CvxpyForm  # cvxpy is slow to import
 
         self._scenario, self._profiles, self._step = scenario, profiles, step
         self._model, self._point, self._theta = model, point, model.devices.parameters(point)
         scope = self._scope = model.lifted.network.scope
         form = self._form = CvxpyForm(model.problem, self._theta)
 
-        def expression(scalar: Affine) -> cp.Expression:
+        def expression(scalar: Affine) -> "cp.Expression":
             return form.expression(model.lifted.program.row(scalar))
 
         self.objective_kw = expression(model.objective_kw(scope.objective))
         self.import_kw = expression(model.objective_kw(OBJECTIVES["import"]))
         self.losses_kw = expression(model.objective_kw(OBJECTIVES["losses"]))
-        self.problem = cp.Problem(cp.Minimize(self.objective_kw), form.constraints)
+        self.problem = form.problem(self.objective_kw)
 
         nodes, devices = scope.topology.probes.names, scope.topology.feeder.devices
         squares = sorted(squared_voltages(model.lifted, model.blocks).items())

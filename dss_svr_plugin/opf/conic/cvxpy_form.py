@@ -1,5 +1,7 @@
 """A program at given parameters, as cvxpy's variable and constraints. Runs never import this."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
@@ -11,6 +13,15 @@ from .solvers import ConicProblem
 # The variable counts hundredths. In whole units, a cost in kW has multipliers so large that Clarabel's
 # default regularisation keeps it from its default tolerances.
 _UNIT = 1e-2
+# Clarabel often stalls just short of its default gap of 1e-8, and cvxpy then warns of an inaccurate solution.
+_CLARABEL_GAPS = {"tol_gap_rel": 1e-6, "tol_gap_abs": 1e-3}
+
+
+class _Problem(cp.Problem):
+    def solve(self, *args: Any, **options: Any) -> Any:
+        if str(args[0] if args else options.get("solver")).upper() == "CLARABEL":
+            options = _CLARABEL_GAPS | options
+        return super().solve(*args, **options)  # type: ignore[no-untyped-call]
 
 
 class CvxpyForm:
@@ -18,11 +29,11 @@ class CvxpyForm:
         self._standard, self._theta = problem.standard, theta
         instance = problem.standard.instance(problem.form.cost, theta)
         self._x = cp.Variable(len(instance.cost), name="lifted")
-        self.constraints: list[cp.Constraint] = []
+        self._constraints: list[cp.Constraint] = []
         matrix, first = _UNIT * instance.matrix.tocsr(), 0
         for cone, count in instance.cones:
             rows = slice(first, first := first + count * height(cone))
-            self.constraints += self._in_cones(cone, matrix[rows], instance.offset[rows])
+            self._constraints += self._in_cones(cone, matrix[rows], instance.offset[rows])
 
     def _in_cones(self, cone: Cone, weights: sparse.csr_array, offset: Floats) -> list[cp.Constraint]:
         kind, order = cone
@@ -37,6 +48,9 @@ class CvxpyForm:
             vectors = values.reshape((order, len(offset) // order), "F")
             return [cp.SOC(vectors[0], vectors[1:])]
         return [values == 0 if kind == "zero" else values >= 0]
+
+    def problem(self, cost: cp.Expression) -> cp.Problem:
+        return _Problem(cp.Minimize(cost), self._constraints)
 
     def expression(self, row: Floats) -> cp.Expression:
         """A scalar, from its weights on the program's z."""
