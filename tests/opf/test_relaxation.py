@@ -36,15 +36,16 @@ def test_the_value_is_the_published_bound(shared, case):
     assert value_kw / published.base_kva == pytest.approx(published.bound_pu, abs=2e-4)
     if case == "ieee13_wye.dss":
         assert list(opf.taps().values()) == [15, 13, 15]
+        assert opf.problem.solve(solver="SCS") == pytest.approx(value_kw, abs=0.5)
 
 
-@pytest.mark.parametrize(("objective", "solver"), [("import", "CLARABEL"), ("losses", "SCS")])
-def test_a_step_has_the_bound_that_a_run_logs_and_is_checked_under_its_own_load(tmp_path, objective, solver):
-    text, profiles = simple(PV, **FINE), {"Load.*": [1, 0.5], "PVSystem.*": [0.1, 0.7]}
+@pytest.mark.parametrize("objective", ["import", "losses"])
+def test_a_step_has_the_bound_that_a_run_logs_and_is_checked_under_its_own_load(tmp_path, objective):
+    text, profiles = simple(PV, **FINE), {"Load.*": [1, 0.5], "PVSystem.*": [0.3, 0.7]}
     logged = study(tmp_path, text, profiles, dg=DG, control={"objective": objective}).steps.iloc[1]
     control = {"objective": objective, "method": "regcontrol"}
     opf = relaxation(scenario_of(tmp_path, text, profiles, dg=DG, control=control), step=1)
-    assert opf.problem.solve(solver=solver) == pytest.approx(logged.bound_kw, abs=2e-4 * logged.load_kw)
+    assert opf.problem.solve("CLARABEL") == pytest.approx(logged.bound_kw, abs=2e-4 * logged.load_kw)
 
     found, judge = opf.check(), Judge(text)
     kw, kvar = opf.p_kw["pvsystem.pv"].value, opf.q_kvar["PVSystem.PV"].value
@@ -84,7 +85,7 @@ def test_every_logged_node_has_the_voltage_of_opendss_where_the_relaxation_is_ex
 def test_a_floor_on_a_node_that_the_reduction_removes_raises_the_optimum_and_the_node(tmp_path):
     text = simple(line("mid", "stub", 1), kind="wye", **FINE)
     opf, judge = relaxation(scenario_of(tmp_path, text)), Judge(text)
-    free_kw = opf.problem.solve(solver="CLARABEL")
+    free_kw = opf.problem.solve()
     judge.solve(opf.check().taps)
     assert judge.v_pu(["stub.1"])[0] < 0.97
     assert changed(opf, opf.v_squared["stub.1"] >= 1) > free_kw + 10

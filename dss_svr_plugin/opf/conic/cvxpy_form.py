@@ -19,6 +19,8 @@ _CLARABEL_GAPS = {"tol_gap_rel": 1e-6, "tol_gap_abs": 1e-3}
 
 class _Problem(cp.Problem):
     def solve(self, *args: Any, **options: Any) -> Any:
+        if not args and options.keys().isdisjoint(("solver", "solver_path", "method")):
+            options["solver"] = "CLARABEL"  # cvxpy would choose an installed MOSEK, even with no licence
         if str(args[0] if args else options.get("solver")).upper() == "CLARABEL":
             options = _CLARABEL_GAPS | options
         return super().solve(*args, **options)  # type: ignore[no-untyped-call]

@@ -10,11 +10,13 @@ from scipy import sparse
 from ...grid.arrays import Complexes, Floats
 from ...grid.curves import CUTOFF_SHARPNESS
 from ...grid.equations import Equations
+from ...grid.limit_kinds import HeadLimit
 from ...grid.loadflow import Demand, load_flow
 from ...grid.network import EMF, Network
 from ...grid.regulator import Regulator
 from ...grid.state import OperatingPoint
 from ..conic.certificates import Certificate
+from .feeder_limits import limited_sequences
 from .model import OpfModel, Proposal, with_capacitors
 
 Symbol = Any  # a CasADi column, which has no type information
@@ -96,6 +98,14 @@ class Bopf:
         import_kw = source_pu * _times(equations.supply, z)[0] - source_loss_kw
         left_out = 1 - scope.objective.counted(scope.topology.feeder.devices)[equations.device]
         cost = (import_kw - _real(left_out[None], drawn_kw)) / self._scale_kw
+        for limit in limits.rows.each:
+            if isinstance(limit, HeadLimit):
+                constraints.append(((import_kw - float(limit.allowed)) * limit.pu_per_unit, -math.inf, 0.0))
+        for own, sequences, share in limited_sequences(network):
+            weights = np.zeros((2, equations.size), dtype=complex)
+            weights[:, : len(equations.kept)] = sequences @ (own[:, None] == equations.kept)
+            squares = _squared(_times(sparse.csr_array(weights), z))
+            constraints.append((squares[1] / share - squares[0] * share, -math.inf, 0.0))
 
         rows, lowest, highest = zip(*constraints, strict=True)
         self._row_limits = {

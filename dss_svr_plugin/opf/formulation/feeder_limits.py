@@ -1,17 +1,31 @@
 """The limits that the paper does not have. Each is linear in the lifted variables."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from ...grid.arrays import Complexes, Ints
 from ...grid.limit_kinds import HeadLimit, UnbalanceLimit
 from ...grid.limits import LIMIT_SLACK_PU
+from ...grid.network import Network
 from ...grid.unbalance import SEQUENCES
 from ..conic.affine import Affine
 from .lifted import Lifted
 
+# The row is a small difference of large terms. Scaled up to its slack, it costs the solver its accuracy.
+_UNBALANCE_SCALE = 10.0
+
 
 def constrain_unbalance(lifted: Lifted) -> None:
     """|v₋|² ≤ limit²·|v₊|², at the buses that the reduction kept. Leaving out the others lowers the bound."""
-    network, coordinates = lifted.network, lifted.network.coordinates
+    for own, rows, share in limited_sequences(lifted.network):
+        squares = lifted.voltage(own).between(rows, rows).diagonal().real
+        lifted.program.nonnegative((squares[0] * share**2 - squares[1]) * _UNBALANCE_SCALE)
+
+
+def limited_sequences(network: Network) -> Iterator[tuple[Ints, Complexes, float]]:
+    """A bus's coordinates, the rows that give its v₊ and v₋, and the most that |v₋|/|v₊| may be."""
+    coordinates = network.coordinates
     for limit in network.scope.limits.rows.each:
         if not isinstance(limit, UnbalanceLimit):
             continue
@@ -23,8 +37,7 @@ def constrain_unbalance(lifted: Lifted) -> None:
             # Each sequence's weights add up to zero, so the conductor that is the reference drops out.
             if np.isin(nodes, [*coordinates.plus[own], *references]).all():
                 rows = SEQUENCES @ (nodes[:, None] == coordinates.plus[own]) / coordinates.scale[own]
-                squares = lifted.voltage(own).between(rows, rows).diagonal().real
-                lifted.program.nonnegative((squares[0] * share**2 - squares[1]) * (1 / share), share)
+                yield own, rows, share
 
 
 def constrain_head(lifted: Lifted, import_kw: Affine) -> None:
