@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..results import provenance
 from ..results.costs import costs_at
-from ..results.reader import Results, wear_kwh
+from ..results.reader import Results, predates, wear_kwh
 from .run_series import RunSeries
 
 # A smaller change in the mean voltage would give a CVR factor that is mostly the power flow's tolerance.
@@ -61,7 +61,7 @@ class RunComparison:
         """The same by step. Power that the batteries take up, and the baseline curtails, counts as theirs."""
         flows = ("import", "load", "losses", "curtailed")
         saved = pd.DataFrame({name: self.theirs[f"{name}_kw"] - self.ours[f"{name}_kw"] for name in flows})
-        output_kw = self.ours["battery_kw"] - self.theirs["battery_kw"]
+        output_kw = (self.ours["battery_kw"] - self.theirs["battery_kw"]).fillna(0) * self.has_batteries
         taken_up_kw = saved["curtailed"].clip(upper=-output_kw).clip(lower=0)
         saved["batteries"], saved["curtailed"] = output_kw + taken_up_kw, saved["curtailed"] - taken_up_kw
         saved["other"] = saved["import"] - saved.drop(columns="import").sum(axis="columns")
@@ -71,7 +71,9 @@ class RunComparison:
 
     @property
     def has_batteries(self) -> bool:
-        return self.run.batteries is not None or self.baseline.batteries is not None
+        """Whether either has any, and both have logged theirs, which an earlier release did not."""
+        logged = all(steps["battery_kw"].notna().all() for steps in (self.ours, self.theirs))
+        return logged and (self.run.batteries is not None or self.baseline.batteries is not None)
 
     @property
     def price_per_kwh(self) -> "pd.Series[float] | None":
@@ -158,9 +160,9 @@ class RunComparison:
 
 
 def _solved(run: RunSeries) -> pd.DataFrame:
-    batteries = run.batteries
+    batteries, none_kw = run.batteries, math.nan if predates(run.results, "storage") else 0.0
     steps = run.steps.assign(
-        battery_kw=0.0 if batteries is None else batteries["p_kw"].fillna(0).to_numpy(),
+        battery_kw=none_kw if batteries is None else batteries["p_kw"].to_numpy(),
         stored_kwh=math.nan if batteries is None else batteries["stored_kwh"].to_numpy(),
         violating=run.steps["violations"] > 0,
         tap_operations=run.tap_moves.sum(axis=1).to_numpy(),

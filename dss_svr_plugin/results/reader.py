@@ -160,14 +160,14 @@ def stream(results: Results, table: str, columns: Sequence[str] | None = None) -
     parts = [part for part in results._folder.parts(table) if part.stop <= results._finished_steps]
     if parts:
         yield from (read_part(table, part, columns) for part in parts)
-    elif _predates(results, table):
+    elif predates(results, table):
         empty = tables.schema(table, next(stream(results, "steps"))["time"].type).empty_table()
         yield empty.select(columns or empty.column_names)
     else:
         raise InputError(f"{results._folder.table_path(table)} is missing or empty; copy the whole run")
 
 
-def _predates(results: Results, table: str) -> bool:
+def predates(results: Results, table: str) -> bool:
     """Whether the run is from a release that wrote no such table."""
     if table == "storage":  # it came with this column
         return any("price_per_kwh" not in stored_columns(part) for part in results._folder.parts("steps")[:1])

@@ -5,10 +5,12 @@ import shutil
 import numpy as np
 import opendssdirect
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
-from studying import in_pieces, operations, scenario_of, study
+from studying import in_pieces, operations, run_until, scenario_of, study
 
-from dss_svr_plugin import InputError, Results, TapScheduler, run
+from dss_svr_plugin import InputError, Results, Scenario, TapScheduler, export, run
+from dss_svr_plugin.report.runs_page import Report
 
 FEEDER = """
 new circuit.c basekv=12.47 pu=1.0 bus1=head
@@ -84,3 +86,36 @@ def test_the_cost_objective_needs_a_tariff(tmp_path):
         scenario_of(tmp_path, FEEDER).with_overrides(["control.objective=cost"])
     with pytest.raises(InputError, match="needs a tariff"):
         TapScheduler(opendssdirect.dss, objective="cost")
+
+
+def test_a_run_from_before_the_table_opens_resumes_and_is_exported(tmp_path):
+    scenario, old = (
+        scenario_of(tmp_path, FEEDER, time=HOURS, control={"method": "regcontrol"}),
+        tmp_path / "old",
+    )
+    whole = run(scenario, tmp_path / "whole")
+    run_until(scenario, old, 2)
+    shutil.rmtree(old / "storage.parquet")
+    for part in (old / "steps.parquet").glob("part-*"):
+        pq.write_table(pq.read_table(part).drop_columns("price_per_kwh"), part)
+    assert Results.open(old).storage.empty
+    compared = Report({"old": Results.open(old), "new": whole}, "old").differences.comparisons["new"]
+    assert compared.savings["batteries"] == compared.savings["other"] == 0
+    resumed = run(scenario, old, resume=True)
+    pd.testing.assert_frame_equal(resumed.storage, whole.storage[4:].reset_index(drop=True))
+    assert export(resumed, tmp_path / "export").mismatch_pu < 1e-5
+
+
+def test_a_moved_run_finds_the_files_of_its_tariff(tmp_path):
+    (here := tmp_path / "here").mkdir()
+    (here / "feeder.dss").write_text(FEEDER)
+    for day in (1, 2):
+        (here / f"day{day}.csv").write_text(f"time,price\n2025-01-0{day} 00:00,1\n2025-01-0{day} 12:00,2\n")
+    keys = {"feeder": {"master": here / "feeder.dss"}, "tariff": {"file": here / "day?.csv"}}
+    assert run(Scenario(**keys, control={"method": "fixed"}), here / "run").steps.price_per_kwh.tolist() == [
+        1,
+        2,
+        1,
+        2,
+    ]
+    assert export(shutil.move(here, tmp_path / "there") / "run", tmp_path / "export").mismatch_pu < 1e-5

@@ -81,6 +81,11 @@ def differenced(series: TimeSeries, profile: Recording) -> TimeSeries:
     if len(read) == len(series.values) and intervals.unbroken and not intervals.ends_are_stamped:
         starts_ns, rows = intervals.starts_ns[:-1], intervals.rows[:-1]  # shared by a wide file's columns
     between = replace(
-        intervals, starts_ns=starts_ns, rows=rows, end_ns=int(read_ns[-1]), ends_are_stamped=False
+        intervals,
+        starts_ns=starts_ns,
+        rows=rows,
+        end_ns=int(read_ns[-1]),
+        ends_are_stamped=False,
+        other_spacings_ns=(),
     )
     return replace(series, intervals=between, values=per_hour[pair], is_register=True).remarked(*remarks)
