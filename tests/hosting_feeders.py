@@ -22,6 +22,17 @@ Set VoltageBases=[12.47 0.48 0.208]
 CalcVoltageBases
 Open Line.off 1
 """
+REGULATED = """
+New Circuit.regulated bus1=head basekv=12.47 pu=1.0 mvasc3=2000 mvasc1=2000
+New Line.main bus1=head bus2=mid r1=1.5 x1=3 r0=3 x0=6 c1=0 c0=0 length=1
+New Transformer.reg buses=[mid out] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.01 %loadloss=0.001
+New RegControl.reg transformer=reg winding=2 vreg=121 band=2 ptratio=60 ctprim=300 r=3 x=2
+New Line.far bus1=out bus2=end r1=2 x1=3 r0=4 x0=6 c1=0 c0=0 length=1
+New Load.town bus1=mid kv=12.47 kw=1500 kvar=300 vminpu=0.7 vmaxpu=1.5
+New Load.farm bus1=end kv=12.47 kw=900 kvar=200 vminpu=0.7 vmaxpu=1.5
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
 # The sunniest hour is not the critical one, as its load is high.
 LOAD, SUN = [0.5, 0.2, 1.0, 0.9], [0.0, 0.9, 1.0, 0.3]
 SCENARIO = """

@@ -20,6 +20,8 @@ from .logbook import record_of
 from .models import Models
 from .opf_answer import OpfAnswer
 from .policy import Policy
+from .repair.feasibility import Effort, any_holding
+from .repair.search import Repair
 from .timeline import Timeline
 from .wear import Wear
 
@@ -51,13 +53,10 @@ class Controller:
         timeline: Timeline | None = None,
         *,
         with_opf: bool = True,
-        eases: bool = True,
+        effort: Effort = Effort.FULL,
     ) -> None:
-        """A caller that asks only whether the limits hold may do without the OPF, and without `eases`.
-
-        Taps then come from repair alone, and a violation that cannot be avoided is not made smaller.
-        """
-        self._control = rules.control
+        """A caller that asks only whether the limits hold may do without the OPF, and with less `effort`."""
+        self._control, self._effort = rules.control, effort
         # Each step's, where the objective is the cost.
         self._price_per_kwh = (
             timeline.price_per_kwh if timeline and rules.control.objective == "cost" else None
@@ -65,7 +64,7 @@ class Controller:
         self.warnings: list[str] = []
         self._wear = Wear(interval / timedelta(hours=1))
         steps_ahead = math.ceil(rules.control.lookahead / interval)
-        self._policy = Policy(rules.control.repair, eases, self._wear, timeline, steps_ahead)
+        self._policy = Policy(rules.control.repair, effort is Effort.FULL, self._wear, timeline, steps_ahead)
         self._cautions = Cautions(self.warn)
         self._models = Models(engines, rules, self._wear, self.warn, with_opf)
 
@@ -140,6 +139,10 @@ class Controller:
             return answer.setpoints
 
         merit = self._models.merit
+        if merit and self._effort is Effort.FEASIBILITY and self._control.repair:
+            repair = Repair(self.circuit, merit, self._wear.allowed(merit.scope, present))
+            if found := any_holding(repair, present):
+                return found, answer
         best = (
             self._policy.best(step, self.circuit, merit, present, answer.setpoints, ask) if merit else present
         )

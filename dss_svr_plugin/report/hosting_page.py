@@ -15,16 +15,21 @@ from ..errors import InputError
 from ..results.files import publish
 from ..results.sheet import sheet
 from ..studies.hosting.breach import Limit
+from ..studies.hosting.folder import names_as_text
 from . import hosting_table
 from .feeder_map import MAX_DOTS, distance_title, feeder_map
 from .figures import colour
 from .hosting_results import HostingResults, bus_of, open_hosting
+from .hosting_series import add_series
 from .page import Figure, Page, notice, panels, paragraph, table, tiles
 
 _COLOURS: dict[str, str] = {
     Limit.OVERVOLTAGE: "#d55e00",
     Limit.UNDERVOLTAGE: "#56b4e9",
     Limit.LOADING: "#0072b2",
+    Limit.UNBALANCE: "#f781bf",
+    Limit.IMPORT: "#332288",
+    Limit.EXPORT: "#66a61e",
     Limit.CURTAILMENT: "#8c6d31",
     Limit.PROTECTION: "#b42318",
     Limit.NON_CONVERGENCE: "#4b5563",
@@ -53,7 +58,7 @@ def show(folders: Sequence[Path], out: Path | None) -> tuple[list[str], list[lis
     if out is not None:
         written = [out, _csv_beside(out)]
         _page(studies).write(out)
-        publish({written[1]: sheet(_as_text(_long_table(studies)))})
+        publish({written[1]: sheet(names_as_text(_long_table(studies)))})
     return ["", *studies], _overview(studies), written
 
 
@@ -77,14 +82,6 @@ def _long_table(studies: Mapping[str, HostingResults]) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def _as_text(rows: pd.DataFrame) -> pd.DataFrame:
-    """A spreadsheet would run a name that starts as a formula does."""
-    names = {name: rows[name].astype("string") for name in ("study", "bus", "limited_by", "location")}
-    return rows.assign(
-        **{n: cells.str.replace(r"^(\s*[=+@-])", r"'\1", regex=True) for n, cells in names.items()}
-    )
-
-
 def _overview(studies: Mapping[str, HostingResults]) -> list[list[str]]:
     tables = [study.table for study in studies.values()]
     rows = [["Control", *map(_control, studies.values())], ["Buses", *(f"{len(each):,}" for each in tables)]]
@@ -98,14 +95,19 @@ def _overview(studies: Mapping[str, HostingResults]) -> list[list[str]]:
 
 
 def _control(study: HostingResults) -> str:
-    scenario = study.metadata["scenario"]
-    volt_var = scenario.get("hosting", {}).get("volt_var")
-    return str(scenario.get("control", {}).get("method", "")) + (", volt-var" if volt_var else "")
+    method, options = study.metadata["scenario"].get("control", {}).get("method", ""), study.options
+    return str(method) + (", volt-var" if options.get("volt_var") else "")
+
+
+def _hosted(study: HostingResults) -> str:
+    options = study.options
+    return f"load of power factor {options['power_factor']:g}" if options.get("load") else "PV plant"
 
 
 def _page(studies: Mapping[str, HostingResults]) -> Page:
     feeders = ", ".join(dict.fromkeys(study.feeder_name for study in studies.values()))
-    page = Page("Hosting capacity", f"The largest PV plant at each bus of {feeders}, one bus at a time")
+    hosted = " or ".join(dict.fromkeys(map(_hosted, studies.values())))
+    page = Page("Hosting capacity", f"The largest {hosted} at each bus of {feeders}, one bus at a time")
     several = len(studies) > 1
     notices = [
         notice(f"{label}: {text}" if several else text)
@@ -131,6 +133,7 @@ def _page(studies: Mapping[str, HostingResults]) -> Page:
     if any(study.geometry for study in studies.values()):
         wide = bool(sizes_kw.min() > 0 and sizes_kw.max() > _WIDE_RANGE * np.median(sizes_kw))
         page.section("Capacity against distance", "", page.plot(_by_distance(studies, wide), 340))
+    add_series(page, studies)
     page.section("Buses", "click a heading to sort", _BUS_TABLE)
     script = files(__package__).joinpath("bus_table.js").read_text(encoding="utf-8")
     page.script(script, _bus_table(studies))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -22,6 +23,15 @@ class HostingResults:
     table: pd.DataFrame
     metadata: dict[str, Any]
     geometry: Geometry | None
+    folder: HostingFolder
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.metadata["scenario"].get("hosting", {}))
+
+    @property
+    def step(self) -> timedelta:
+        return timedelta(seconds=self.metadata["step_seconds"])
 
     @property
     def feeder_name(self) -> str:
@@ -53,7 +63,7 @@ def open_hosting(folders: Sequence[Path]) -> dict[str, HostingResults]:
     opened = {}
     for label, path in labelled(folders).items():
         metadata = (folder := HostingFolder(path)).read_metadata()
-        opened[label] = HostingResults(folder.read_table(), metadata, _geometry(metadata))
+        opened[label] = HostingResults(folder.read_table(), metadata, _geometry(metadata), folder)
     return opened
 
 

@@ -6,6 +6,8 @@ from ..studies.hosting.breach import Limit
 from ..studies.hosting.options import CRITERIA
 
 _HEADER = ("Bus", "kW", "Limited by", "Where", "When", "Value")
+_UNITS: dict[str, str] = {Limit.UNBALANCE: "%", Limit.IMPORT: " kW", Limit.EXPORT: " kW"}
+_UNITS.update((limit, criterion.unit) for limit, criterion in CRITERIA.items())
 MOST_ROWS = 200  # more would scroll the warnings out of sight
 
 
@@ -43,7 +45,7 @@ def compared(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
 
 
 def _unit(limited_by: str) -> str:
-    return CRITERIA[Limit(limited_by)].unit if limited_by in CRITERIA else ""
+    return _UNITS.get(limited_by, "")
 
 
 def _shown(value: str | float | pd.Timestamp | None, form: str) -> str:

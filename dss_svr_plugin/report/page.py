@@ -40,8 +40,13 @@ class Page:
     def plot(self, figure: Figure, height_px: int = 250) -> Markup:
         """The place for a plot, to go into a section."""
         self._figures.append(figure)
-        place = Markup('<div class="plot" style="height:{}px" id="plot-{}"></div>')
-        return place.format(height_px, len(self._figures) - 1)
+        place = Markup('<div class="plot" style="height:{}px" id="{}"></div>')
+        return place.format(height_px, self.last_plot)
+
+    @property
+    def last_plot(self) -> str:
+        """The id by which a script finds it, once the document has had its "drawn" event."""
+        return f"plot-{len(self._figures) - 1}"
 
     def script(self, source: str, data: object = None) -> None:
         """Run our own JavaScript once the sections exist. Users' text reaches it only through `data`."""

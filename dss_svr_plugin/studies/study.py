@@ -12,6 +12,7 @@ import numpy as np
 from .. import crashes
 from ..activity import announce
 from ..control.controller import Controller
+from ..control.repair.feasibility import Effort
 from ..control.threads import one_blas_thread
 from ..errors import InputError, some, warn
 from ..grid.arrays import Array, Floats
@@ -148,7 +149,7 @@ def open_study(
     scenario: Scenario,
     *,
     with_opf: bool = True,
-    eases: bool = True,
+    effort: Effort = Effort.FULL,
     profiles: Profiles | None = None,
     scaled: tuple[float, float] = (1.0, 1.0),
     most_steps: int = MAX_STEPS,
@@ -189,7 +190,7 @@ def open_study(
         engines = Engines(loaded.dss, control.optimises or control.has_margin, twin, driver)
         try:
             controller = Controller(
-                engines, rules, profiles.clock.step, driver, with_opf=with_opf, eases=eases
+                engines, rules, profiles.clock.step, driver, with_opf=with_opf, effort=effort
             )
             regulators = controller.circuit.feeder.regulators
             recorded = (

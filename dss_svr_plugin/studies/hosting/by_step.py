@@ -24,10 +24,11 @@ from .step_trials import StepTrials
 from .trial import Shared
 
 # At the very edge a single set of taps holds, which a scheduler that comes from other taps may miss.
-_UNDER_THE_EDGE = {True: 1.01, False: 1.0}  # by whether the method optimises
-_NEAR_FIRM = 0.97  # a step below this share of the firm size's power is held down by the steps before it
+_UNDER_THE_EDGE = {True: 1.03, False: 1.0}  # by whether the method optimises
+_NEAR_FIRM = 0.96  # a step below this share of the firm size's power is held down by the steps before it
 _MOST_FAILURES = 3  # of one step, after which those before it are taken for the cause
-_LONGEST_RUN_UP = 64  # steps that are given up to lift a later one to the firm size's power
+_MOST_RUN_UPS = 24  # times that the steps before one are lowered, for it to hold at all
+_MOST_RUN_UPS_FOR_MORE = 7  # and for it to take the firm size's power
 _MOST_ROUNDS = 30
 
 
@@ -71,7 +72,8 @@ class _SeriesSearch:
         self.kw = np.zeros(len(self._shape))
         self.breaches = [Breach(Limit.SEARCH_CAP)] * len(self.kw)
         self._failures: Counter[int] = Counter()  # by step
-        self._run_up: dict[int, int] = {}  # by step: how many before it are held to the firm size's power
+        self._run_ups: Counter[int] = Counter()  # by step: how often those before it were lowered for it
+        self._powers_kw = self.kw  # of the present run
 
     def shaped_kw(self) -> Floats:
         return np.asarray(np.minimum(self.kw, self.kw.max() * self._shape))
@@ -79,7 +81,7 @@ class _SeriesSearch:
     def find_edges(self, kw: float) -> None:
         shared, max_kw = self._shared, self._shared.options.max_kw
         scenario, stride = variants.for_step_sizing(self.scenarios[0]), MARGIN**4
-        with StepTrials(shared, scenario, self._site, 2 * kw, rerated=True) as trials:
+        with StepTrials(shared, scenario, self._site, 2 * kw, sizing=True) as trials:
             for step in range(len(self.kw)):
                 announce(f"finding the limit of step {step + 1:,} of {len(self.kw):,}")
                 held_kw = self._edge(trials, step, min(kw, max_kw), max_kw, stride)
@@ -97,14 +99,14 @@ class _SeriesSearch:
 
     def fall_back(self) -> None:
         """To the firm size's power, or else to the feeder as it is."""
-        self.kw, self._run_up = self._firm_kw.copy(), {}
+        self.kw = self._firm_kw.copy()
         if not self.confirm():
             self.kw[:] = 0
 
     def _holds(self, scenario: Scenario, shaped: bool) -> bool:
         """Run the series once, and lower each step that fails."""
         size_kw, held = float(self.kw.max()), True
-        powers_kw = self.shaped_kw() if shaped else self.kw.copy()
+        powers_kw = self._powers_kw = self.shaped_kw() if shaped else self.kw.copy()
         with StepTrials(self._shared, scenario, self._site, size_kw) as trials:
             trials.multipliers[:] = powers_kw / size_kw
             for step, kw in enumerate(powers_kw.tolist()):
@@ -142,17 +144,23 @@ class _SeriesSearch:
         trials.take(held_kw)
         above = (each for kw, each in sorted(known.items()) if each and kw >= held_kw)
         self.breaches[step] = next(above, breach or Breach(Limit.SEARCH_CAP))
-        spare = 1 if held_kw in (0, firm_kw, max_kw) else self._under_edge
-        self.kw[step] = held_kw / spare
-        if stuck or self.kw[step] < _NEAR_FIRM * firm_kw:
-            self._lower_run_up(step, len(self.kw) if stuck else _LONGEST_RUN_UP)
+        spared_kw = held_kw if held_kw == max_kw else held_kw / self._under_edge
+        limit_kw = max(spared_kw, min(held_kw, _NEAR_FIRM * firm_kw))
+        most = _MOST_RUN_UPS if stuck else _MOST_RUN_UPS_FOR_MORE
+        if (stuck or held_kw < _NEAR_FIRM * firm_kw) and self._lower_run_up(step, most):
+            limit_kw = max(limit_kw, firm_kw) if max_kw > firm_kw else self.kw[step] or firm_kw
+        self.kw[step] = limit_kw
         return held_kw
 
-    def _lower_run_up(self, step: int, longest: int) -> None:
-        """The firm size holds this step, so the steps before it follow that: twice as many each time."""
-        done = self._run_up.get(step, 0)
-        if done < min(step, longest):
-            self._run_up[step], self._failures[step] = max(2 * done, 1), 0
-            first = max(step - self._run_up[step], 0)
-            self.kw[first : step + 1] = self._firm_kw[first : step + 1]
-            self.breaches[first:step] = [self.breaches[step]] * (step - first)
+    def _lower_run_up(self, step: int, most: int) -> bool:
+        """The firm size holds this step, so bring those before it halfway to that, twice as many a time."""
+        if not step or (count := self._run_ups[step]) >= most:
+            return False
+        self._run_ups[step], self._failures[step] = count + 1, 0
+        before = np.arange(max(step - 2**count, 0), step)
+        before = before[self._powers_kw[before] > self._firm_kw[before]]
+        halfway_kw = (self._powers_kw[before] + self._firm_kw[before]) / 2
+        self.kw[before] = np.minimum(self.kw[before], halfway_kw)
+        for k in before:
+            self.breaches[k] = self.breaches[step]
+        return True

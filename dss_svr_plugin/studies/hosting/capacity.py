@@ -57,7 +57,7 @@ def hosting_capacity(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> pd.DataFrame:
-    """The largest PV plant at each bus, taken one at a time. The rows are also written to the folder `out`.
+    """The largest PV plant or load at each bus, one at a time. The rows also go to the folder `out`.
 
     `buses` are names or globs, which `phases` and `min_kv` filter. `criteria` adds optional ones, as
     ["voltage_change", "reverse_head=500"]. `allow_existing` excuses the feeder's own violations, up to the
@@ -223,6 +223,11 @@ def _sites(
 
 
 def _check_options(scenario: Scenario, options: Options) -> None:
+    if scenario.helics:
+        raise InputError(
+            f"{scenario.source or 'Scenario'}: a hosting study runs the span many times, which a federation "
+            "cannot; remove [helics], and give what it subscribes to as profiles"
+        )
     if options.by_step and Limit.TAP_OPERATIONS in options.criteria:
         warn(
             "The criterion tap_operations counts over the span, so it holds the firm size and not the series."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...control.repair.feasibility import Effort
 from ...grid.arrays import Floats
 from ...grid.scope import ControlScope
 from ...opendss.measure.trip import FrozenFlow, Trip
@@ -71,7 +72,7 @@ def measure(shared: Shared, scenario: Scenario, site: Site, kw: float) -> dict[L
     """
     criteria, taps = shared.options.criteria, []
     worst: dict[Limit, Reading] = {}
-    with shared.open(scenario, site, kw, to_the_end=True) as study:
+    with shared.open(scenario, site, kw, effort=Effort.FULL) as study:
         judge, by_step = Judge(study, shared.baseline.existing), StepCriteria(study, shared.options)
         for step, record in judge.steps(range(len(shared.shape))):
             if record is None or not judge.point.plausible:

@@ -14,6 +14,7 @@ from .breach import Breach, Limit
 from .options import Options
 
 _VOLTAGE_KEYS = {Kind.OVERVOLTAGE: "v_max", Kind.UNDERVOLTAGE: "v_min"}
+_MOST_LISTED = 20
 UNSETTLED_SERIES = (
     "At bus {}, each lowering of the series made other steps fail, so it gives no more than the firm size "
     "does. Look for controls that hunt, or for caps on operations that are used up."
@@ -50,17 +51,26 @@ def on_node_at_its_limit(table: pd.DataFrame, baseline: Baseline, options: Optio
     kind, node = next(iter(near))
     (v_pu, control), is_high = baseline.near_limit[kind, node], kind is Kind.OVERVOLTAGE
     nodes = [name for other, name in near if other is kind]
-    buses = ", ".join(f'"{bus}"' for bus in dict.fromkeys(name.partition(".")[0] for name in nodes))
     sign, hosted = 1 if is_high else -1, options.hosted
-    wide_pu = math.ceil(1e3 * (max(sign * baseline.near_limit[kind, n].v_pu for n in nodes) + NEAR_PU)) / 1e3
+    # Their neighbours are nearly as close, and would decide next.
+    controls = {baseline.near_limit[kind, name].control for name in nodes}
+    alike = {
+        n: sign * at.v_pu
+        for (k, n), at in baseline.near_limit.items()
+        if k is kind and at.control in controls
+    }
+    buses = list(dict.fromkeys(name.partition(".")[0] for name in sorted(alike, key=lambda n: -alike[n])))
+    listed = ", ".join(f'"{bus}"' for bus in buses[:_MOST_LISTED])
+    wide_pu = math.ceil(1e3 * (max(alike.values()) + NEAR_PU)) / 1e3
+    more = f" {len(buses) - _MOST_LISTED:,} more buses are nearly as close." if buses[_MOST_LISTED:] else ""
     others = f", and {some(nodes[1:])} another {sum(near[kind, n] for n in nodes[1:])}" if nodes[1:] else ""
     return (
         f"Node {node} decides {near[kind, node]} of {len(table)} buses{others}. With {hosted.without}, "
         f"the band of {control} already lets it reach {v_pu:.4f} pu. Any {hosted.noun} shifts the "
         "timing of the taps, so the capacities come out small and ragged. "
         f"{'Lower' if is_high else 'Raise'} that control's vreg or narrow its band in feeder.commands, or "
-        f"widen the limit there: [[limits.zones]] with buses = [{buses}] and {_VOLTAGE_KEYS[kind]} = "
-        f"{sign * wide_pu:g}."
+        f"widen the limit there: [[limits.zones]] with buses = [{listed}] and {_VOLTAGE_KEYS[kind]} = "
+        f"{sign * wide_pu:g}.{more}"
     )
 
 

@@ -4,6 +4,7 @@ import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
+from ...control.repair.feasibility import Effort
 from ...grid.arrays import Floats
 from ...profiles import Profiles
 from ...scenario import Scenario
@@ -37,18 +38,19 @@ class Shared:
         site: Site,
         kw: float,
         *,
-        to_the_end: bool = False,
+        effort: Effort = Effort.HOLDING,
         multipliers: Floats | None = None,
     ) -> AbstractContextManager[Study]:
-        """A fresh circuit, which steps as a run does: up to the first violation, or else `to_the_end`.
+        """A fresh circuit. At the usual `effort`, it steps as a run does up to the first violation.
 
         The hosted element follows `multipliers`, if given, in place of its shape.
         """
         hosted = self.options.hosted
         profiles = self.profiles if multipliers is None else hosted.following(self.profiles, multipliers)
         planted, with_opf = self.planted(scenario, site, kw), variants.needs_opf(scenario)
-        eases = bool(to_the_end or self.baseline.breach or with_opf)
-        return open_study(planted, with_opf=with_opf, eases=eases, profiles=profiles)
+        if self.baseline.breach or with_opf:  # an excused violation has to be made as small as it was
+            effort = Effort.FULL
+        return open_study(planted, with_opf=with_opf, effort=effort, profiles=profiles)
 
 
 def confirm(

@@ -97,15 +97,20 @@ def for_step_sizing(scenario: Scenario) -> Scenario:
     return _changed(scenario, "control", lookahead=timedelta(), tap_cost_kwh=1e6)
 
 
+def caps_operations(scenario: Scenario) -> bool:
+    caps = [scenario.control.max_tap_operations_per_day, scenario.control.max_tap_operations_per_step]
+    return any(cap is not None for cap in (*caps, *(k.max_operations_per_day for k in scenario.capacitors)))
+
+
 def as_users_run(scenario: Scenario) -> Scenario | None:
     """The user's own settings, where a run with them could break a limit that the search's runs hold.
 
     It cannot with no scheduler, nor where the scheduler may curtail the plant and move its taps at will.
     """
     control = scenario.control
-    caps = [control.max_tap_operations_per_day, control.max_tap_operations_per_step]
-    caps += [rule.max_operations_per_day for rule in scenario.capacitors]
-    if not control.optimises or (curtailing_rule(scenario) and control.repair and set(caps) == {None}):
+    if not control.optimises or (
+        curtailing_rule(scenario) and control.repair and not caps_operations(scenario)
+    ):
         return None
     return scenario if needs_opf(scenario) else without_bounds(scenario)
 

@@ -4,22 +4,11 @@ import numpy as np
 import opendssdirect
 import pandas as pd
 import pytest
-from hosting_feeders import capacity, in_this_process, write_study
+from hosting_feeders import REGULATED, capacity, in_this_process, write_study
 
 from dss_svr_plugin import Scenario, run
 from dss_svr_plugin.studies.hosting.comparison import compare_controls
 
-FEEDER = """
-New Circuit.regulated bus1=head basekv=12.47 pu=1.0 mvasc3=2000 mvasc1=2000
-New Line.main bus1=head bus2=mid r1=1.5 x1=3 r0=3 x0=6 c1=0 c0=0 length=1
-New Transformer.reg buses=[mid out] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.01 %loadloss=0.001
-New RegControl.reg transformer=reg winding=2 vreg=121 band=2 ptratio=60 ctprim=300 r=3 x=2
-New Line.far bus1=out bus2=end r1=2 x1=3 r0=4 x0=6 c1=0 c0=0 length=1
-New Load.town bus1=mid kv=12.47 kw=1500 kvar=300 vminpu=0.7 vmaxpu=1.5
-New Load.farm bus1=end kv=12.47 kw=900 kvar=200 vminpu=0.7 vmaxpu=1.5
-Set VoltageBases=[12.47]
-CalcVoltageBases
-"""
 LOAD, SUN = [0.5, 0.6, 0.6, 0.7, 0.7, 0.8], [0.0, 0.9, 0.1, 1.0, 0.2, 0.8]
 OWN_CONTROLS = ["control.method=regcontrol"]
 LIMITS = {
@@ -35,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::dss_svr_plugin.errors.StudyWarn
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    return write_study(tmp_path_factory.mktemp("regulated"), FEEDER, LOAD, SUN)
+    return write_study(tmp_path_factory.mktemp("regulated"), REGULATED, LOAD, SUN)
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +52,7 @@ def plain():
         )
 
     def span(bus, kw):
-        dss(f"clear\n{FEEDER}\nset tolerance=1e-8 maxiterations=200 maxcontroliter=100")
+        dss(f"clear\n{REGULATED}\nset tolerance=1e-8 maxiterations=200 maxcontroliter=100")
         dss(f"new generator.g bus1={bus} kv=12.47 kw=0 pf=1 vminpu=0.5 vmaxpu=1.5")
         rows, taps = [], []
         for load, sun in zip(LOAD, SUN, strict=True):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hosting_feeders import FEEDER, capacity, write_study
+from hosting_feeders import FEEDER, SUN, capacity, write_study
 from report_pages import drawn_in_chromium, plots, table_rows
 
 from dss_svr_plugin import InputError
@@ -23,6 +23,12 @@ SORT_TWICE = """<script>
 const head = [...document.querySelectorAll("#buses th")].find(th => th.textContent === "low: kW");
 head.click(); head.click();
 </script>"""
+CHOOSE_SECOND_BUS = """<script>document.addEventListener("drawn", () => {
+const chooser = document.getElementById("series-bus");
+chooser.selectedIndex = 1; chooser.onchange();
+const [map, curve] = [3, 4].map(k => document.getElementById("plot-" + k).data[0]);
+document.body.dataset.shown = JSON.stringify([map.z[0], curve.x, curve.y]);
+})</script>"""
 
 pytestmark = pytest.mark.filterwarnings("ignore::dss_svr_plugin.errors.StudyWarning")
 
@@ -50,6 +56,22 @@ def test_folders_stand_side_by_side_and_the_table_sorts_in_chromium(studies, tmp
     assert dom.count('js-plotly-plot" style=') == 5
     rows = table_rows(dom[dom.index('id="buses"') :])
     assert list(rows) == [*low.kw.sort_values(ascending=False).index, "pair.1"]
+    assert "<b>x</b>" not in re.sub(r'"[^"]*"', "", dom)
+
+
+def test_the_chosen_bus_s_heat_map_and_lost_energy_in_chromium(tmp_path):
+    study = write_study(tmp_path, FEEDER.replace("a/b c", ODD))
+    firm_kw = capacity(study, ["mid", ODD], by_step=True).kw[1]
+    limit_kw = pd.read_parquet(tmp_path / "out/by_step.parquet").query("bus == @ODD").kw
+    page = show([tmp_path / "out"], tmp_path / "page.html")[2][0]
+    page.write_text(page.read_text(encoding="utf-8") + CHOOSE_SECOND_BUS, encoding="utf-8")
+    dom, logged = drawn_in_chromium(page, tmp_path)
+    wanted_kw = 2 * firm_kw * np.array(SUN)
+    lost_pct = 100 * (1 - np.minimum(wanted_kw, limit_kw).sum() / wanted_kw.sum())
+    assert logged == [] and f"kW loses {lost_pct:.1f}% of its energy" in dom and lost_pct > 10
+    hours_kw, sizes_kw, curve_pct = json.loads(re.search(r'data-shown="(.*?)"', dom)[1])
+    assert hours_kw[10:14] == pytest.approx(list(limit_kw), rel=1e-3) and hours_kw.count(None) == 20
+    assert np.interp([firm_kw, 2 * firm_kw], sizes_kw, curve_pct) == pytest.approx([0, lost_pct], abs=1)
     assert "<b>x</b>" not in re.sub(r'"[^"]*"', "", dom)
 
 
