@@ -12,6 +12,8 @@ from .engine import CONTROLS_HUNT, Engine, EngineError
 
 TOLERANCE_PU = 1e-7
 MAX_ITERATIONS = 200
+_ITERATIONS_WITHOUT_TEST = 10  # about what our tolerance takes, for a flow that rounding keeps from it
+_STEADY_SHARE = 1e-9  # of the import: a stalled flow whose import moves less is kept going by rounding alone
 MAX_CONTROL_ROUNDS = 200
 HOLDS_ITS_VOLTAGE = 3  # a Generator's model
 
@@ -25,21 +27,27 @@ class SolveStatus(NamedTuple):
     settled: bool  # the feeder's own controls came to rest
     tight: bool = True  # False where only the feeder's own tolerance could be reached
     balanced: bool = True  # False, and not converged, where OpenDSS gave a flow whose powers do not add up
+    rounding: bool = False  # it was rounding that kept it from being tight, as at a floating neutral
 
 
-def solve(dss: Engine, rounds: int = MAX_CONTROL_ROUNDS, balance: PowerBalance | None = None) -> SolveStatus:
+def solve(
+    dss: Engine, rounds: int = MAX_CONTROL_ROUNDS, balance: PowerBalance | None = None, tight: bool = True
+) -> SolveStatus:
     """At the present time, with the controls acting. Monitors, meters and stored energy see nothing.
 
-    Every solution is checked. A caller that asks for many saves time by keeping the `balance`.
+    Every solution is checked. A caller that asks for many saves time by keeping the `balance`, and by not
+    asking for a `tight` one of a circuit that has just shown `rounding`.
     """
     snap = dss.Solution.SolveSnap
-    return _solve(dss, snap, snap, rounds, balance)
+    return _solve(dss, snap, snap, rounds, balance, tight)
 
 
-def solve_without_controls(dss: Engine, balance: PowerBalance | None = None) -> SolveStatus:
+def solve_without_controls(
+    dss: Engine, balance: PowerBalance | None = None, tight: bool = True
+) -> SolveStatus:
     """No control is sampled, so none is set off and no timer starts."""
     run = partial(_flow_without_controls, dss)
-    return _solve(dss, run, run, 1, balance)
+    return _solve(dss, run, run, 1, balance, tight)
 
 
 def take_time_step(
@@ -109,17 +117,21 @@ def _converge(
 ) -> SolveStatus:
     solution = dss.Solution
     tolerance, iterations = solution.Convergence(), solution.MaxIterations()
-    users_rounds = solution.MaxControlIterations()
+    users_rounds, fewest, rounding = solution.MaxControlIterations(), 0, False
     solution.MaxControlIterations(rounds)
     try:
         if tight:
             solution.Convergence(min(tolerance, TOLERANCE_PU))
+        else:
+            fewest = solution.MinIterations()
+            solution.MinIterations(max(fewest, _ITERATIONS_WITHOUT_TEST))
         solution.MaxIterations(max(iterations, MAX_ITERATIONS))
         converged, settled = _run(dss, run)
         if not converged and tight and tolerance > TOLERANCE_PU:
             # Rounding keeps some circuits from ever reaching ours. They have stalled within the feeder's own
             # tolerance, and plain OpenDSS finds the flow from cold, as it does not near collapse.
             solution.Convergence(tolerance)
+            rounding = _import_is_steady(dss)
             solution.MaxIterations(iterations)
             if _run(dss, solution.SolveNoControl)[0]:
                 dss.YMatrix.SolutionInitialized(False)
@@ -129,9 +141,19 @@ def _converge(
         solution.Convergence(tolerance)
         solution.MaxIterations(iterations)
         solution.MaxControlIterations(users_rounds)
+        if fewest:
+            solution.MinIterations(fewest)
     if not converged:
         dss.YMatrix.SolutionInitialized(False)  # the next solve must not start from these voltages
-    return SolveStatus(converged, settled, tight)
+    return SolveStatus(converged, settled, tight, rounding=rounding and converged)
+
+
+def _import_is_steady(dss: Engine) -> bool:
+    """Over one more iteration. A flow that creeps towards collapse, or cycles, moves it."""
+    before_kva = complex(*dss.Circuit.TotalPower())
+    dss.Solution.MaxIterations(1)
+    _run(dss, dss.Solution.SolveNoControl)
+    return abs(complex(*dss.Circuit.TotalPower()) - before_kva) < _STEADY_SHARE * abs(before_kva)
 
 
 def _run(dss: Engine, run: Callable[[], None]) -> tuple[bool, bool]:

@@ -18,6 +18,8 @@ from ..api.switchgear import Contacts, set_steps_closed, set_winding_taps, steps
 from ..extract.own_controls import OwnControls
 from ..measure.readback import Readback
 
+_CLEAN = SolveStatus(converged=True, settled=True)
+
 
 class HeldCircuit:
     """Making one takes the circuit over. It remembers how a step began, so that each trial can start there.
@@ -94,18 +96,18 @@ class HeldCircuit:
             self.handover.dispatch(output_kva, available_kw)
             self._dispatched = output_kva.copy(), available_kw
 
-    def solve(self, steps_if_hunting: Ints) -> SolveStatus:
+    def solve(self, steps_if_hunting: Ints, tight: bool) -> SolveStatus:
         """With the feeder's own controls acting. Where they hunt, the capacitors are held at these steps."""
-        status = solve(self.dss, self.rounds, self.balance)
+        status = solve(self.dss, self.rounds, self.balance, tight)
         if status.settled or not self._own.capacitors:
             return status
         if self._tried and self.dss.Solution.ControlMode() == STATIC:
             self._own.disarm(self.dss)  # no trial of the next step would foresee what the hunt left queued
         set_steps_closed(self.dss, self._feeder, steps_if_hunting, self._moving)
-        return solve_without_controls(self.dss, self.balance)._replace(settled=False)
+        return solve_without_controls(self.dss, self.balance, tight)._replace(settled=False)
 
     def measure(self, status: SolveStatus, extremes: Sequence[OperatingPoint] = ()) -> OperatingPoint:
-        undisturbed = all(status) and self.dss.Solution.ControlIterations() == 1
+        undisturbed = status == _CLEAN and self.dss.Solution.ControlIterations() == 1
         if self._own.regulators and not undisturbed:
             self._taps_pu = winding_taps(self.dss, self._feeder)
         if self._any_switching:

@@ -50,6 +50,7 @@ class _Seen:
 
     observed: bool = False
     tight: bool = False  # one has reached our tolerance, so one that stalls is near collapse
+    rounding: bool = False  # rounding kept the first from it, so the others are not asked to reach it
     failed: bool = False  # one has not converged
     diverged: bool = False  # one has ended at voltages that say nothing
 
@@ -122,6 +123,7 @@ class LiveCircuit:
             self._prepare_trials()
             extremes = self._solve_extremes(taps, tried.start_steps)
             status = self._solve_trial(taps, tried.start_steps)
+            self._seen.rounding |= status.rounding and not self._seen.tight
         tried.available_kw = tried.availability.read_kw()
         self.latest = tried.measure(status, extremes)
         return self.latest
@@ -137,7 +139,7 @@ class LiveCircuit:
         self.latest = tried.measure(status, extremes)
         # Some feeders are always slow to converge, so that is suspect only once a trial has failed to.
         slow = seen.failed and tried.dss.Solution.MostIterationsDone() > _SLOW_ITERATIONS
-        if slow if status.tight else seen.tight:
+        if slow if status.tight or seen.rounding else seen.tight:
             self.latest = replace(self.latest, near_collapse=True)
         return self.latest
 
@@ -214,7 +216,7 @@ class LiveCircuit:
         return [self.tried.measure(self._solve_trial(taps, steps)) for _ in self._extremes]
 
     def _solve_trial(self, taps: Ints, steps: Ints, cold: bool = False) -> SolveStatus:
-        tried, dss = self.tried, self.tried.dss
+        tried, dss, tight = self.tried, self.tried.dss, not self._seen.rounding
         if self.twin:
             switched = self.own.capacitors and dss.Solution.ControlIterations() != 1
             if switched or dss.CtrlQueue.QueueSize():
@@ -223,12 +225,12 @@ class LiveCircuit:
         if cold:
             dss.YMatrix.SolutionInitialized(False)
         if self._trials is Trials.WITHOUT_CONTROLS:
-            status = solve_without_controls(dss, tried.balance)
+            status = solve_without_controls(dss, tried.balance, tight)
         elif self.twin and dss.Solution.ControlMode() == EVENT:
-            now, status = clock_seconds(dss), tried.solve(steps)
+            now, status = clock_seconds(dss), tried.solve(steps, tight)
             set_clock(dss, now)  # each action has moved it
         else:
-            status = tried.solve(steps)
+            status = tried.solve(steps, tight)
         self._seen.tight |= status.converged and status.tight
         return status
 
@@ -240,7 +242,6 @@ class LiveCircuit:
             rounds = max(actual.rounds, self.dss.Solution.MaxControlIterations() * step.metered)
             step.status = take_time_step(self.dss, rounds, tight, actual.balance)
         else:
-            step.status = actual.solve(
-                steps
-            )  # should the controls hunt, the set-points were chosen for these
+            # Should the controls hunt, the set-points were chosen for these steps.
+            step.status = actual.solve(steps, tight=not self._seen.rounding)
         return step.status
