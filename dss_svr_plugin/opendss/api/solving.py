@@ -12,7 +12,8 @@ from .engine import CONTROLS_HUNT, Engine, EngineError
 
 TOLERANCE_PU = 1e-7
 MAX_ITERATIONS = 200
-_ITERATIONS_WITHOUT_TEST = 10  # about what our tolerance takes, for a flow that rounding keeps from it
+_SLOW_ITERATIONS = 50  # a slower flow may fail from another start. The 8500-node feeder takes 32 at its peak
+_UNTESTED_ITERATIONS = 10  # about what our tolerance takes, for a flow that rounding keeps from it
 _STEADY_SHARE = 1e-9  # of the import: a stalled flow whose import moves less is kept going by rounding alone
 MAX_CONTROL_ROUNDS = 200
 HOLDS_ITS_VOLTAGE = 3  # a Generator's model
@@ -27,6 +28,7 @@ class SolveStatus(NamedTuple):
     settled: bool  # the feeder's own controls came to rest
     tight: bool = True  # False where only the feeder's own tolerance could be reached
     balanced: bool = True  # False, and not converged, where OpenDSS gave a flow whose powers do not add up
+    slow: bool = False  # it took many iterations
     rounding: bool = False  # it was rounding that kept it from being tight, as at a floating neutral
 
 
@@ -117,21 +119,27 @@ def _converge(
 ) -> SolveStatus:
     solution = dss.Solution
     tolerance, iterations = solution.Convergence(), solution.MaxIterations()
-    users_rounds, fewest, rounding = solution.MaxControlIterations(), 0, False
+    users_rounds, fewest, slow, rounding = solution.MaxControlIterations(), 0, False, False
     solution.MaxControlIterations(rounds)
     try:
         if tight:
             solution.Convergence(min(tolerance, TOLERANCE_PU))
         else:
             fewest = solution.MinIterations()
-            solution.MinIterations(max(fewest, _ITERATIONS_WITHOUT_TEST))
-        solution.MaxIterations(max(iterations, MAX_ITERATIONS))
+            solution.MinIterations(max(fewest, _UNTESTED_ITERATIONS))
+        # A solve that can be taken up again pauses, so that one which only rounding keeps going ends early.
+        most = max(iterations, MAX_ITERATIONS)
+        pauses = tight and run is again and tolerance > TOLERANCE_PU
+        solution.MaxIterations(_SLOW_ITERATIONS if pauses else most)
         converged, settled = _run(dss, run)
+        if pauses and not converged and not (rounding := _import_is_steady(dss)):
+            solution.MaxIterations(most - _SLOW_ITERATIONS)
+            (converged, settled), slow = _run(dss, again), True
         if not converged and tight and tolerance > TOLERANCE_PU:
             # Rounding keeps some circuits from ever reaching ours. They have stalled within the feeder's own
             # tolerance, and plain OpenDSS finds the flow from cold, as it does not near collapse.
             solution.Convergence(tolerance)
-            rounding = _import_is_steady(dss)
+            rounding = rounding or _import_is_steady(dss)
             solution.MaxIterations(iterations)
             if _run(dss, solution.SolveNoControl)[0]:
                 dss.YMatrix.SolutionInitialized(False)
@@ -145,7 +153,8 @@ def _converge(
             solution.MinIterations(fewest)
     if not converged:
         dss.YMatrix.SolutionInitialized(False)  # the next solve must not start from these voltages
-    return SolveStatus(converged, settled, tight, rounding=rounding and converged)
+    slow = slow or solution.MostIterationsDone() > _SLOW_ITERATIONS
+    return SolveStatus(converged, settled, tight, slow=slow, rounding=rounding and converged)
 
 
 def _import_is_steady(dss: Engine) -> bool:

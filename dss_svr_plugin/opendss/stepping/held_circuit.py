@@ -32,6 +32,7 @@ class HeldCircuit:
         feeder = self._feeder = scope.topology.feeder
         self.handover = Handover(dss, scope)
         self.latest: OperatingPoint | None = None
+        self.status = _CLEAN  # of the flow that was last measured
         self.contacts = Contacts(dss)
         self.contacts_as_read = self.contacts.are_open()
         self._stores = Stores(dss)

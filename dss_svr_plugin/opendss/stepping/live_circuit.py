@@ -11,7 +11,6 @@ from ..api.bulk import last_solution, start_from
 from ..api.engine import Engine
 from ..api.solving import (
     EVENT,
-    MAX_ITERATIONS,
     SolveStatus,
     clock_seconds,
     set_clock,
@@ -21,9 +20,6 @@ from ..api.solving import (
 from ..extract.own_controls import OwnControls, inverter_error_pu, own_controls
 from .held_circuit import HeldCircuit
 from .twin import Twin
-
-# A flow this slow to converge may fail from another start. The 8500-node feeder takes 32 at its peak.
-_SLOW_ITERATIONS = MAX_ITERATIONS // 4
 
 
 class Trials(Enum):
@@ -138,8 +134,7 @@ class LiveCircuit:
         status = self._solve_trial(taps, steps, cold=seen.diverged)
         self.latest = tried.measure(status, extremes)
         # Some feeders are always slow to converge, so that is suspect only once a trial has failed to.
-        slow = seen.failed and tried.dss.Solution.MostIterationsDone() > _SLOW_ITERATIONS
-        if slow if status.tight or seen.rounding else seen.tight:
+        if (seen.failed and status.slow) if status.tight or seen.rounding else seen.tight:
             self.latest = replace(self.latest, near_collapse=True)
         return self.latest
 
@@ -218,7 +213,7 @@ class LiveCircuit:
     def _solve_trial(self, taps: Ints, steps: Ints, cold: bool = False) -> SolveStatus:
         tried, dss, tight = self.tried, self.tried.dss, not self._seen.rounding
         if self.twin:
-            switched = self.own.capacitors and dss.Solution.ControlIterations() != 1
+            switched = self.own.capacitors and (dss.Solution.ControlIterations() != 1 or tried.status.slow)
             if switched or dss.CtrlQueue.QueueSize():
                 self.own.disarm(dss)
         steps = tried.reset(taps, steps)
