@@ -18,6 +18,25 @@ FARM = f"New PVSystem.farm bus1=far kv={KV} pmpp=500 kva=550 daily=sun"
 LOADS = [0.4, 0.7, 1.0, 0.5]
 
 
+def with_floating_neutral(tie_ohm):
+    """Behind a very short tie, rounding keeps the neutral's voltage from ever coming to rest."""
+    text = simple(
+        f"New Transformer.t buses=[end.1.2.3.4 lv] conns=[wye wye] kvs=[{KV} 0.48] kvas=[750 750] xhl=5.75",
+        f"New Line.tie bus1=lv bus2=g r1={tie_ohm} r0={tie_ohm} x1={tie_ohm} x0={tie_ohm} c1=0 c0=0",
+        "New Generator.g bus1=g kv=0.48 kw=100 pf=0.9 conn=delta",
+    )
+    return text.replace(f"[{KV}]", f"[{KV} 0.48]")
+
+
+def test_a_flow_that_rounding_stalls_is_scheduled_as_one_that_it_does_not(tmp_path):
+    stalled, clean = with_floating_neutral(1e-8), with_floating_neutral(1e-6)
+    assert [solve(users_engine(text)).rounding for text in (stalled, clean)] == [True, False]
+    found, expected = (study(tmp_path, text, {"Load.*": LOADS}) for text in (stalled, clean))
+    assert list(found.steps.status) == list(expected.steps.status)
+    assert taps_of(found).equals(taps_of(expected))
+    assert found.steps.import_kw.to_numpy() == pytest.approx(expected.steps.import_kw, rel=1e-4)
+
+
 def judged_kw(text, results):
     """Each step's import in a circuit that is compiled afresh for it."""
     return [

@@ -28,7 +28,7 @@ class SolveStatus(NamedTuple):
     settled: bool  # the feeder's own controls came to rest
     tight: bool = True  # False where only the feeder's own tolerance could be reached
     balanced: bool = True  # False, and not converged, where OpenDSS gave a flow whose powers do not add up
-    slow: bool = False  # it took many iterations
+    slow: bool = False  # it took many iterations, or had to be solved again
     rounding: bool = False  # it was rounding that kept it from being tight, as at a floating neutral
 
 
@@ -107,7 +107,7 @@ def _solve(
     dss.YMatrix.SystemYChanged(True)
     if not np.isfinite(node_volts(dss)).all():
         dss.YMatrix.SolutionInitialized(False)
-    outcome = _converge(dss, again, again, rounds, tight)
+    outcome = _converge(dss, again, again, rounds, tight)._replace(slow=True)
     if not outcome.converged or balance.holds():
         return outcome
     dss.YMatrix.SolutionInitialized(False)
@@ -133,7 +133,7 @@ def _converge(
         solution.MaxIterations(_SLOW_ITERATIONS if pauses else most)
         converged, settled = _run(dss, run)
         if pauses and not converged and not (rounding := _import_is_steady(dss)):
-            solution.MaxIterations(most - _SLOW_ITERATIONS)
+            solution.MaxIterations(most)
             (converged, settled), slow = _run(dss, again), True
         if not converged and tight and tolerance > TOLERANCE_PU:
             # Rounding keeps some circuits from ever reaching ours. They have stalled within the feeder's own
