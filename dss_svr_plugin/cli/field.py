@@ -1,5 +1,6 @@
 """The commands that take a result to the field."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,6 +26,35 @@ def tune(
             help="Narrow a setting, as vreg=118:124 or creg1a.band=2:3, on the 120 V base. Repeatable.",
         ),
     ] = None,
+    increments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--increment",
+            metavar="NAME=SIZE",
+            help="The size of a setting's steps, as vreg=1 or band=0.5. Repeatable.",
+        ),
+    ] = None,
+    span_only: Annotated[
+        bool, typer.Option("--span-only", help="Judge the span alone, with no stress cases.")
+    ] = False,
+    also: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="SCENARIO",
+            help="Another scenario in which the settings must be no worse than the shipped ones. Repeatable.",
+        ),
+    ] = None,
+    prefer: Annotated[
+        str,
+        typer.Option(
+            metavar="limits|cost",
+            help="The fewest violations first, or the least cost with no more of them than as shipped.",
+        ),
+    ] = "limits",
+    least_gain: Annotated[
+        float,
+        typer.Option(metavar="PCT", help="The share of the energy that a controller's change must save."),
+    ] = 0.05,
     any_sign: Annotated[
         bool, typer.Option("--any-sign", help="Let the compensation change its sign.")
     ] = False,
@@ -45,17 +75,24 @@ def tune(
                 study,
                 out,
                 ranges=narrowed,
+                increments=dict(map(_increment, increments or [])),
                 any_sign=any_sign,
+                span_only=span_only,
+                also=also,
+                prefer=prefer,
+                least_gain_pct=least_gain,
                 overwrite=overwrite,
                 workers=workers,
                 scheduler=scheduler,
                 progress=progress,
             )
-        show_tuning(out)
+        show_tuning(out, just_tuned=True)
         print(f"\nThe settings are in {out}. For a page:\n  dss-svr report {quoted(out)} --out tuned.html")
 
 
-def show_tuning(folder: Path, page: Path | None = None, unit: "VoltageUnit" = "pu") -> None:
+def show_tuning(
+    folder: Path, page: Path | None = None, unit: "VoltageUnit" = "pu", just_tuned: bool = False
+) -> None:
     """Print a tune folder's tables, and write its page."""
     from ..report.tuning_page import TuneReport
     from ..report.volts import in_unit
@@ -66,8 +103,9 @@ def show_tuning(folder: Path, page: Path | None = None, unit: "VoltageUnit" = "p
     for header, rows in report.tables():
         terminal.show_table(header, [[c.replace("→", "->") for c in row] for row in in_unit(rows, unit)])
         print()
-    terminal.show_text(" ".join(report.remarks()))
-    for caution in report.cautions():
+    for remarks in (report.remarks(), report.choices.remarks()):
+        terminal.show_text(" ".join(remarks))
+    for caution in report.cautions(span_only=not just_tuned):  # `tune` has warned of that
         terminal.show_warning(caution)
 
 
@@ -80,6 +118,14 @@ def _range(text: str) -> tuple[str, tuple[float, float]]:
     if not name.strip():
         raise InputError(f'--range "{text}": write NAME=LOW:HIGH, as vreg=118:124')
     return name, (low, high)
+
+
+def _increment(text: str) -> tuple[str, float]:
+    name, _, size = text.rpartition("=")
+    with suppress(ValueError):
+        if name.strip():
+            return name, float(size)
+    raise InputError(f'--increment "{text}": write NAME=SIZE, as vreg=1')
 
 
 def export(

@@ -7,16 +7,18 @@ from typing import Any
 
 from ..errors import InputError
 from ..settings import format_duration
-from ..studies.tuning.folder import TuneFolder
+from ..studies.tuning.folder import SHEET, SPARE_SHEET, TuneFolder
+from ..studies.tuning.options import SPAN_ONLY_RISK
 from .figures import colour, on_axes
 from .headlines import ABSENT, Rows, number
 from .page import Figure, Page, notice, paragraph, table, tiles
+from .tuning_choices import TuningChoices, settings_table
 from .volts import VoltageUnit, voltage, voltage_label
 
 _RUNS = {"shipped": "Shipped", "tuned": "Tuned", "schedule": "Schedule"}
 _COUNTS = {
     "violating_steps": "Steps outside voltage limits",
-    "otherwise_failing_steps": "Other steps overloaded, hunting or unsolved",
+    "otherwise_failing_steps": "Other steps past a limit, hunting or unsolved",
     "failing_steps_with_margin": "Failing steps, the margin included",
 }
 _AMOUNTS = {
@@ -31,6 +33,11 @@ _SHIPPED_KEPT = "No better settings were found, so the shipped ones are kept."
 _DAY = timedelta(days=1)
 
 
+def _failing(figures: Mapping[str, int]) -> int:
+    failing = figures["violating_steps"] + figures["otherwise_failing_steps"]
+    return figures.get("failing_steps_with_margin", failing)
+
+
 class TuneReport:
     def __init__(self, folder: Path) -> None:
         self._folder, self._record = folder, TuneFolder(folder).read_metadata()
@@ -38,20 +45,34 @@ class TuneReport:
             raise InputError(f"{folder} has no result yet; run the same dss-svr tune command to go on")
         self._result = self._record["result"]
         self._figures = self._result["figures"]
+        self._prefer = self._record["scenario"].get("tune", {}).get("prefer", "limits")
+        self.choices = TuningChoices(self._result, self._prefer)
         length = timedelta(seconds=self._result["period_seconds"])
         self._period = "day" if length == _DAY else f"{format_duration(length)} period"
 
     def tables(self) -> list[tuple[list[str], Rows]]:
-        """The settings, then the comparison over the whole span and over what the search did not see."""
-        return [self._settings(), *(self._comparison(span) for span in self._figures)]
+        """The settings, the comparison over the span and over what the search did not see, and the rest."""
+        comparisons = (self._comparison(span) for span in self._figures)
+        return [settings_table(self._result["settings"]), *comparisons, *self.choices.tables()]
 
     def remarks(self) -> list[str]:
         control, bound = self._record["scenario"]["control"], self._figures["whole"].get("bound")
+        energy = f"the energy of the objective ({control['objective']})"
+        if control["objective"] == "cost":
+            energy = "the import at the tariff, in kWh at the mean of its absolute prices,"
+        ahead = ", looking a day ahead," if "ends" in self._result else ""
         found = [
-            f"Cost is the energy of the objective ({control['objective']}) plus the price of the operations, "
-            f"{control['tap_cost_kwh']:g} kWh for a tap's. The schedule moves the same devices at every step "
-            "and, like the controllers, leaves the DG to its own settings."
+            f"Cost is {energy} plus the price of the operations, {control['tap_cost_kwh']:g} kWh for a "
+            f"tap's. The schedule moves the same devices at every step{ahead} and, like the controllers, "
+            "leaves DG and batteries to their own controls."
         ]
+        shipped, tuned, schedule = (self._figures["whole"][run] for run in _RUNS)
+        if tuned["cost_kwh"] < min(schedule["cost_kwh"], shipped["cost_kwh"]):
+            found.append(
+                "These settings cost less than the schedule, which pays to hold limits that they break."
+                if _failing(tuned) > _failing(schedule)
+                else "These settings cost less than the schedule, which is itself a search and no optimum."
+            )
         if bound is None:
             found.append("The schedule has no bound on this feeder.")
         else:
@@ -69,14 +90,21 @@ class TuneReport:
             found.append("The search ran on the whole span, so nothing is left to test the settings on.")
         return found
 
-    def cautions(self) -> list[str]:
+    def cautions(self, span_only: bool = True) -> list[str]:
         tuned, found = self._figures["whole"]["tuned"], []
         if not self._record["complete"]:
             found.append("The search is unfinished. These are the best settings so far.")
-        if failing := tuned.get(
-            "failing_steps_with_margin", tuned["violating_steps"] + tuned["otherwise_failing_steps"]
-        ):
+        if failing := _failing(tuned):
             found.append(f"These settings still fail at {failing:,} of {tuned['steps']:,} steps.")
+        if failing := _failing(self._figures["whole"]["schedule"]):
+            found.append(
+                f"The schedule cannot hold the limits either: it fails at {failing:,} steps, although it "
+                "may move every device at every step."
+            )
+        if span_only and not self._result.get("stress"):
+            found.append(SPAN_ONLY_RISK)
+        if (self._folder / SPARE_SHEET).exists():
+            found.append(f"{SHEET} was open elsewhere and is out of date. The sheet is {SPARE_SHEET}.")
         return found
 
     def write(self, out: Path, unit: VoltageUnit = "pu") -> None:
@@ -86,7 +114,8 @@ class TuneReport:
         page = Page("Tuned settings", f"{self._folder.absolute().name}: {span}", unit)
         kept = [] if self._result["improved"] else [_SHIPPED_KEPT]
         page.section("", "", *map(notice, kept + self.cautions()), tiles(self._tiles()))
-        settings, whole, *unseen = self.tables()
+        settings = settings_table(self._result["settings"])
+        whole, *unseen = (self._comparison(span) for span in self._figures)
         page.section(
             "Side by side",
             "each run in OpenDSS",
@@ -96,6 +125,7 @@ class TuneReport:
         page.section(
             "Settings", "old → new, in volts on the 120 V base unless a unit is given", table(*settings)
         )
+        self.choices.add_to(page)
         for comparison in unseen:
             page.section(f"On {self._period}s that the search did not see", "", table(*comparison))
         if len(self._result["periods"]["time"]) > 1:
@@ -124,26 +154,12 @@ class TuneReport:
             (f"{abs(saved):,.0f} kWh", "less cost" if saved >= 0 else "more cost, to hold the limits"),
             (f"{shipped['tap_operations']:,} → {tuned['tap_operations']:,}", "tap operations"),
         ]
-        if saved > 0 and possible > 0:
+        if 0 < saved <= possible:
             found.append((f"{saved / possible:.0%}", "of the schedule's saving"))
         if "bound" in whole and tuned["load_kwh"] > 0:
             gap = (tuned["cost_kwh"] - whole["bound"]["cost_kwh"]) / tuned["load_kwh"]
             found.append((f"{gap:z.2%}", "above the bound, as a share of the load"))
         return found
-
-    def _settings(self) -> tuple[list[str], Rows]:
-        cells: dict[str, dict[str, str]] = {}
-        for row in self._result["settings"]:
-            in_volts = row["unit"] == "V"
-            old, new = (row[key + "_120v" * in_volts] for key in ("old", "new"))
-            text = f"{old:g} → {new:g}" if old != new else f"{old:g}"
-            cells.setdefault(row["device"], {})[row["setting"]] = (
-                text if in_volts else f"{text} {row['unit']}"
-            )
-        keys = list(dict.fromkeys(key for row in cells.values() for key in row))
-        return ["Controller", *keys], [
-            [name, *(row.get(key, "") for key in keys)] for name, row in cells.items()
-        ]
 
     def _comparison(self, span: str) -> tuple[list[str], Rows]:
         figures, searched = self._figures[span], self._result["periods"]["searched"]
@@ -156,6 +172,9 @@ class TuneReport:
             for key, label in labels.items()
             if key in runs[0] and (key not in _SHOWN_IF_ANY or any(run.get(key) for run in runs))
         ]
+        for key, label in (("cost", "Cost at the tariff"), ("max_unbalance_pct", "Worst unbalance (%)")):
+            if key in runs[0]:
+                rows.append([label, *(number(run.get(key), ",.2f") for run in runs)])
         for key, label in (("v_min_pu", "Lowest voltage"), ("v_max_pu", "Highest voltage")):
             rows.append(
                 [voltage_label(label), *(voltage(run[key]) if key in run else ABSENT for run in runs)]

@@ -1,5 +1,6 @@
 """The RegControls and CapControls that act in a study: how each is set, and what it senses."""
 
+import json
 import math
 from dataclasses import dataclass
 from typing import Literal
@@ -24,16 +25,10 @@ _REGULATOR_KEYS = (
     "maxtapchange",
 )
 _CAPACITOR_KEYS = (
-    "onsetting",
-    "offsetting",
-    "ptratio",
-    "ctratio",
-    "delay",
-    "delayoff",
-    "vmin",
-    "vmax",
-    "pctminkvar",
+    *("onsetting", "offsetting", "ptratio", "ctratio", "delay", "delayoff", "deadtime"),
+    *("vmin", "vmax", "pctminkvar"),
 )
+_USUAL_POWER_FACTORS = {"onsetting": 0.95, "offsetting": -0.95}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +44,7 @@ class RegulatorControl:
     delta: bool
     reverse: Literal["", "reverse", "cogen"]
     neutral_in_reverse: bool
+    inverse_time: bool  # the further out of its band, the shorter its delay
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +56,7 @@ class CapacitorControl:
     nominal_v: float
     steps: int
     kvar: float
+    phases: int  # of its capacitor
     element: str
     terminal: int  # from 0
     pt_phase: str  # "1", "avg", "max" or "min"
@@ -140,6 +137,7 @@ def _regulator(dss: Engine, index: int, unit: Regulator) -> RegulatorControl:
         delta=delta,
         reverse="" if bus else "cogen" if cogen else "reverse" if reversible else "",
         neutral_in_reverse=neutral,
+        inverse_time=read(dss, name, "inversetime") == "Yes",
     )
 
 
@@ -147,7 +145,10 @@ def _capacitor(dss: Engine, name: str, bank: str, index: int) -> CapacitorContro
     values = {key: float(read(dss, name, key)) for key in _CAPACITOR_KEYS}
     text = {key: read(dss, name, key).lower() for key in ("type", "element", "ptphase", "ctphase", "vbus")}
     terminal, override = int(read(dss, name, "terminal")) - 1, read(dss, name, "voltoverride") == "Yes"
+    if text["type"] == "powerfactor":
+        values |= _power_factors_in_force(dss, name, values)
     dss.Capacitors.Name(bank)
+    phases = dss.CktElement.NumPhases()
     steps, kvar, delta = dss.Capacitors.NumSteps(), dss.Capacitors.kvar(), bool(dss.Capacitors.IsDelta())
     element = text["element"] or f"capacitor.{bank}"
     dss.Circuit.SetActiveElement(element)
@@ -160,6 +161,7 @@ def _capacitor(dss: Engine, name: str, bank: str, index: int) -> CapacitorContro
         nominal_v=_base_v(dss, dss.CktElement.BusNames()[terminal], between_phases) / values["ptratio"],
         steps=steps,
         kvar=kvar,
+        phases=phases,
         element=element,
         terminal=terminal,
         pt_phase=text["ptphase"],
@@ -168,6 +170,17 @@ def _capacitor(dss: Engine, name: str, bank: str, index: int) -> CapacitorContro
         override=override and text["type"] != "voltage",
         override_bus=text["vbus"] if override and text["type"] != "voltage" else "",
     )
+
+
+def _power_factors_in_force(dss: Engine, name: str, values: dict[str, float]) -> dict[str, float]:
+    """Choosing this type resets the thresholds, while their properties go on showing what they did."""
+    dss.Circuit.SetActiveElement(name)
+    typed = [key.lower() for key in json.loads(dss.Element.ToJSON())]  # in the order that they were set
+    since = typed[typed.index("type") :] if "type" in typed else typed
+    return {
+        key: values[key] if key in since and abs(values[key]) <= 1 else usual
+        for key, usual in _USUAL_POWER_FACTORS.items()
+    }
 
 
 def _base_v(dss: Engine, bus: str, between_phases: bool) -> float:
@@ -207,12 +220,14 @@ def _sense_capacitor(dss: Engine, controller: CapacitorControl) -> list[float]:
     volts = _phasors(element.Voltages())[phases]
     kva = _phasors(element.TotalPowers())[controller.terminal]
     if controller.kind == "current":
-        signal = (
-            _magnitude(_phasors(element.Currents())[phases], controller.ct_phase)
-            / controller.values["ctratio"]
-        )
+        # OpenDSS reads a single phase at the first terminal, whichever is monitored.
+        amps = _phasors(element.Currents())
+        amps = amps if controller.ct_phase.isdigit() else amps[first : first + controller.phases]
+        signal = _magnitude(amps, controller.ct_phase) / controller.values["ctratio"]
+    elif controller.kind == "time":
+        signal = round(dss.Solution.DblHour(), 9) % 24 or 24.0  # midnight ends the day
     else:
-        signal = dss.Solution.DblHour() % 24 if controller.kind == "time" else kva.imag
+        signal = kva.imag
     if controller.override_bus:
         dss.Circuit.SetActiveBus(controller.override_bus)
         volts = _phasors(dss.Bus.Voltages())

@@ -1,19 +1,18 @@
 """What tune writes: the settings for OpenDSS and for people, and the figures that its report shows."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...grid.arrays import Bools, Floats
 from ...grid.objective import operations
-from ...results.sheet import sheet
 from ..saving import scenario_toml
-from .folder import SCENARIO, SCRIPT, SHEET
-from .judging import Confirmed, costs_kwh
+from .folder import SCENARIO, SCRIPT
+from .judging import Confirmed, costs_kwh, wear_kwh
 from .plan import Plan
 from .rounds import Rounds
-from .settings import edits
+from .settings import changed, edits, in_force
 from .trial import Log
 
 
@@ -32,7 +31,6 @@ def files(rounds: Rounds, complete: bool) -> dict[str, bytes]:
     )
     return {
         SCRIPT: "\n".join([*head, *edits(plan.settings, values), ""]).encode(),
-        SHEET: sheet(pd.DataFrame(_sheet_rows(plan, values))),
         SCENARIO: tuned.encode(),
     }
 
@@ -56,12 +54,86 @@ def result(rounds: Rounds) -> dict[str, Any]:
         "rounds": [
             {
                 "periods": count,
-                "failing_steps": each.rank[0],
+                "failing_steps": each.violations[0],
                 "cost_kwh": each.cost_kwh,
                 "kept": each is rounds.best,
             }
             for count, each in rounds.history
         ],
+    } | ({} if plan.options.second_release else _choices(rounds))
+
+
+def _choices(rounds: Rounds) -> dict[str, Any]:
+    """What the settings were chosen from, and what else they were held to."""
+    plan, shipped, best = rounds.plan, rounds.shipped, rounds.best
+    device = {setting.control: setting.device for setting in plan.settings}
+    return {
+        "least_gain_kwh": rounds.steering.least_gain_kwh,
+        "changes": [{"device": device[k], **each._asdict()} for k, each in sorted(rounds.changes.items())],
+        "ends": {
+            prefer: {"figures": _summary(each), "settings": _sheet_rows(plan, each.values)}
+            for prefer, each in rounds.ends.items()
+        },
+        "shipped": _summary(shipped),
+        "schedule_failing_steps": int((rounds.schedule.held == 0).sum()),
+        "stress": _stress(rounds),
+        "also": [
+            {"scenario": (mine.plan.scenario.source or Path(f"scenario {k}")).name}
+            | {"shipped": _summary(theirs), "tuned": _summary(mine)}
+            for k, (mine, theirs) in enumerate(zip(best.also, shipped.also, strict=True), 2)
+        ],
+    }
+
+
+def _summary(confirmed: Confirmed) -> dict[str, float]:
+    plan = confirmed.plan
+    return _figures(plan, confirmed.trials[0], np.ones(len(plan.times), dtype=bool)) | {
+        "failing_steps": confirmed.violations[0],
+        "max_unbalance_pct": float(confirmed.unbalance_pct.max()),
+        "controllers_changed": len(changed(plan.settings, confirmed.values)),
+    }
+
+
+def _stress(rounds: Rounds) -> dict[str, Any] | None:
+    """The case that binds is the one that the best settings for the span alone would miss by most."""
+    cases, shipped, tuned, free = rounds.cases, rounds.shipped.stress, rounds.best.stress, rounds.unstressed
+    if not (cases and shipped and tuned):
+        return None
+    found: dict[str, Any] = {
+        "least_load": cases.origins[0],
+        "highest_load": cases.origins[1],
+        "cases": [
+            {"case": cases.name(k), "load_kw": round(float(cases.load_kw[k]), 3), "sun": float(cases.sun[k])}
+            | {"edge": "lower" if cases.edge[k] < 0 else "upper"}
+            | {
+                f"{run}_{key}": value
+                for run, each in (("shipped", shipped), ("tuned", tuned))
+                for key, value in _case(each, k).items()
+            }
+            for k in range(len(cases.edge))
+        ],
+        "binding": None,
+        "cost_kwh": None if free is None else 0.0,
+    }
+    if free and free.stress and (worse := free.stress.worse_cases(shipped)).any():
+        beyond_pu = np.where(worse[:, None], free.stress.beyond_pu(shipped), -np.inf)
+        case, group = np.unravel_index(beyond_pu.argmax(), beyond_pu.shape)
+        limit = (*shipped.groups.kinds, "unbalance")[group] if beyond_pu.max() > 0 else "hunting"
+        found["binding"] = {
+            "case": cases.name(int(case)),
+            "limit": str(limit),
+            "cases_worse": int(worse.sum()),
+        }
+        found["cost_kwh"] = rounds.best.cost_kwh - free.cost_kwh
+        found["span_only"] = _summary(free)
+    return found
+
+
+def _case(stress: Confirmed, case: int) -> dict[str, float]:
+    return {
+        "holds": not stress.failing[case],
+        **{key: round(float(stress.trials[0].figure(key)[case]), 5) for key in ("v_min_pu", "v_max_pu")},
+        "unbalance_pct": round(float(stress.unbalance_pct[case]), 3),
     }
 
 
@@ -76,35 +148,44 @@ def _sheet_rows(plan: Plan, values: Floats) -> list[dict[str, Any]]:
             "old_120v": round(setting.shipped / setting.per_120v, 3) if setting.unit == "V" else None,
             "new_120v": round(value / setting.per_120v, 3) + 0.0 if setting.unit == "V" else None,
         }
-        for setting, value in zip(plan.settings, values.tolist(), strict=True)
+        for setting, value in in_force(plan.settings, values)
     ]
 
 
 def _compared(rounds: Rounds, logs: dict[str, Log], steps: Bools) -> dict[str, dict[str, float]]:
     found = {name: _figures(rounds.plan, log, steps) for name, log in logs.items()}
-    if len(rounds.plan.cases) > 1:
-        confirmed: dict[str, Confirmed] = {"shipped": rounds.shipped, "tuned": rounds.best}
-        for name, each in confirmed.items():
+    for name, each in (("shipped", rounds.shipped), ("tuned", rounds.best)):
+        if len(rounds.plan.corners) > 1:
             found[name]["failing_steps_with_margin"] = int(each.failing[steps].sum())
+        if (trial := each.trials[0]).phasors:
+            unbalance_pct = trial.columns(rounds.plan.controllers).unbalance_pct(trial.readings)
+            found[name]["max_unbalance_pct"] = float(unbalance_pct[steps].max())
+    if "max_unbalance_pct" in found["tuned"]:
+        unbalance_pct = rounds.results.steps["unbalance_pct"].fillna(0).to_numpy(float)
+        found["schedule"]["max_unbalance_pct"] = float(unbalance_pct[steps].max())
     # Where the schedule has no bound, as at a step outside the limits, its own objective stands in.
     bound_kw = rounds.results.steps["bound_kw"].to_numpy(float)[steps]
     bounded = np.isfinite(bound_kw) & (rounds.schedule.held[steps] > 0)
     if bounded.any():
         least_kw = np.where(bounded, bound_kw, rounds.schedule.figure("objective_kw")[steps])
         found["bound"] = {
-            "cost_kwh": float(least_kw.sum()) * rounds.plan.step_seconds / 3600,
+            "cost_kwh": float(least_kw @ rounds.plan.energy_weights[steps]) * rounds.plan.step_seconds / 3600,
             "steps": int(bounded.sum()),
         }
     return found
 
 
 def _figures(plan: Plan, log: Log, steps: Bools) -> dict[str, float]:
-    outside = log.figure("violations") > 0
+    outside, prices, money = log.figure("violations") > 0, plan.profiles.price_per_kwh, {}
+    if prices is not None:
+        energy = log.figure("import_kw") * prices * plan.step_seconds / 3600
+        money["cost"] = float((energy + wear_kwh(plan, log) * np.abs(prices).mean())[steps].sum())
     return {
         "steps": int(steps.sum()),
         "violating_steps": int(outside[steps].sum()),
         "otherwise_failing_steps": int(((log.held == 0) & ~outside)[steps].sum()),
         "cost_kwh": float(costs_kwh(plan, log)[steps].sum()),
+        **money,
         **{
             f"{name}_kwh": float(log.figure(f"{name}_kw")[steps].sum()) * plan.step_seconds / 3600
             for name in ("import", "load", "losses")

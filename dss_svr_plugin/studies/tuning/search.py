@@ -1,15 +1,18 @@
 """Search the model for settings with CMA-ES, adding the periods on which they fail."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...activity import announce
 from ...grid.arrays import Floats, Ints
 from ...grid.limits import LIMIT_SLACK_PU
-from .model import Model
+from .excess import OTHER_DEPTH, VOLTAGE_DEPTH
+from .model import Model, Score, StressModel, joined
 from .periods import weights
-from .settings import FORWARD, REVERSE
+from .settings import COMPENSATION, REVERSE
 from .space import Space
 
 MOST_PERIODS = 64  # that are searched on
@@ -22,22 +25,73 @@ _FINEST_STRIDE = 0.03  # a third of a setting's step
 _VIOLATION_SHARE = 0.005  # of the span's energy, which a violating step weighs as much as
 _COMPENSATION_SHARE = 5e-8  # for each volt squared of change in R or X, so that ties go to the milder setting
 _RANGE_SHARE = 1e-5  # likewise, for a stride out of range
+_OVER_BUDGET_SHARE = 0.002  # likewise, for a step or a percent of depth more than the shipped settings have
+_NO_VIOLATION = 0.25  # of a violating step: a change that removes less removes none
+_POLISHING_ROUNDS = 30
+
+
+class SpanTotals(NamedTuple):
+    """By candidate, over the whole span."""
+
+    cost_kwh: Floats
+    penalty: Floats
+    forbidden: Floats
+    measures: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    model: Model
+    models: tuple[
+        Model, ...
+    ]  # of the span and of the user's other scenarios, whose periods count on from its
+    stress: StressModel | None
     space: Space
-    features: Floats  # by period, to tell which are alike
+    features: Floats  # by period of the span, to tell which are alike
     energy_kwh: float  # the scale of the span's cost
+    least_gain_kwh: float
+    firmness: float  # a factor on the weight of a violating step
+    strictness: float  # how many violating steps one that would disqualify the settings weighs as
+    budget: Floats | None = None  # of the `measures`, within which violations are free
 
-    def merit(self, candidates: Floats, cost_kwh: Floats, penalty: Floats) -> Floats:
-        settings = self.model.settings
-        change_v = (candidates - [s.shipped for s in settings]) * [
-            s.key in FORWARD[2:] + REVERSE[2:] for s in settings
-        ]
+    def score(self, candidates: Floats, periods: Sequence[int] | None = None) -> Score:
+        """`periods` ascend. In the other scenarios cost does not count, and every violation is forbidden."""
+        scores, first = [], 0
+        for model in self.models:
+            own = [k for k in range(len(model.periods)) if periods is None or first + k in periods]
+            if own:
+                found = model.score(candidates, own)
+                none, forbidden = 0 * found.penalty, found.penalty + found.forbidden
+                scores.append(
+                    Score(none, none, forbidden, found.worst_pu, 0 * found.measures) if first else found
+                )
+            first += len(model.periods)
+        return joined(scores)
+
+    def totals(self, candidates: Floats, periods: Sequence[int] | None = None) -> SpanTotals:
+        """From `periods`, each standing for those that are most like it, or from all."""
+        score = self.score(candidates, periods)
+        stand_for = np.ones(len(score.cost_kwh))
+        if periods is not None:
+            own = [k for k in periods if k < len(self.features)]
+            stand_for[: len(own)] = weights(self.features, own)
+        forbidden = score.forbidden.sum(axis=0)
+        if self.stress:
+            forbidden += self.stress.score(candidates, [0]).forbidden[0]
+        measures = np.tensordot(stand_for, score.measures, axes=1)
+        return SpanTotals(stand_for @ score.cost_kwh, score.penalty.sum(axis=0), forbidden, measures)
+
+    def merit(self, candidates: Floats, totals: SpanTotals | None = None) -> Floats:
+        """The lower the better. Without `totals`, over every period."""
+        totals, settings = totals or self.totals(candidates), self.models[0].settings
+        change_v = (candidates - [s.shipped for s in settings]) * [s.key in COMPENSATION for s in settings]
         mildness = _COMPENSATION_SHARE * (change_v**2).sum(axis=1)
-        return np.asarray(cost_kwh / self.energy_kwh + _VIOLATION_SHARE * penalty + mildness)
+        if self.budget is None:
+            violations = _VIOLATION_SHARE * self.firmness * totals.penalty
+        else:
+            unit = np.where(np.arange(len(self.budget)) < VOLTAGE_DEPTH, 1, np.maximum(self.budget / 100, 1))
+            violations = _OVER_BUDGET_SHARE * ((totals.measures - self.budget).clip(0) / unit).sum(axis=1)
+        violations = violations + _VIOLATION_SHARE * self.firmness * self.strictness * totals.forbidden
+        return np.asarray(totals.cost_kwh / self.energy_kwh + violations + mildness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +101,21 @@ class Found:
     merit: Floats  # one number: the model's, over the whole span
 
 
-def search(problem: Problem, start: Floats, periods: list[int], stride: float, seed: int) -> Found:
-    """`stride` is the first spread of the candidates about `start`."""
-    model, everything = problem.model, range(len(problem.model.periods))
+def search(
+    problem: Problem, start: Floats, periods: list[int], stride: float, seed: int, thorough: bool
+) -> Found:
+    """`stride` is the first spread of the candidates about `start`. Only a `thorough` one tries again."""
     tried = [start := problem.space.nearest(start)]
-    for attempt in range(_ATTEMPTS):
+    attempts = _ATTEMPTS if thorough else 1
+    for attempt in range(attempts):
         tried.append(_optimised(problem, tried[-1], periods, stride, _ATTEMPTS * seed + attempt))
-        score = model.score(tried[-1][None], everything)
-        penalty = np.where(score.worst_pu[:, 0] > LIMIT_SLACK_PU / 2, score.penalty[:, 0], 0)
-        if attempt == _ATTEMPTS - 1 or (grown := with_failing(periods, penalty)) == periods:
+        score = problem.score(tried[-1][None])
+        penalty = (score.penalty + score.forbidden)[:, 0] * (score.worst_pu[:, 0] > LIMIT_SLACK_PU / 2)
+        if attempt == attempts - 1 or (grown := with_failing(periods, penalty)) == periods:
             break
         periods, stride = grown, stride / 2
-    merits = whole_merit(problem, np.array(tried))
-    values, merit = _with_needless_changes_undone(problem, tried[merits.argmin()], merits.min())
-    return Found(values, np.array(periods), np.array(merit))
+    values = _with_needless_changes_undone(problem, tried[problem.merit(np.array(tried)).argmin()])
+    return Found(values, np.array(periods), problem.merit(values[None])[0])
 
 
 def with_failing(periods: list[int], failure: Floats) -> list[int]:
@@ -72,11 +127,14 @@ def with_failing(periods: list[int], failure: Floats) -> list[int]:
 def _optimised(problem: Problem, origin: Floats, periods: list[int], stride: float, seed: int) -> Floats:
     from cmaes import CMA  # it takes a second to import, which only a worker should spend
 
-    stand_for = weights(problem.features, periods)
+    # A few periods miscount the span's violations, so their count is set right at the origin.
+    missed = 0.0
+    if problem.budget is not None:
+        missed = problem.totals(origin[None]).measures[0] - problem.totals(origin[None], periods).measures[0]
 
     def merits(candidates: Floats) -> Floats:
-        score = problem.model.score(candidates, periods)
-        return problem.merit(candidates, stand_for @ score.cost_kwh, score.penalty.sum(axis=0))
+        totals = problem.totals(candidates, periods)
+        return problem.merit(candidates, totals._replace(measures=totals.measures + missed))
 
     optimiser = CMA(np.zeros(len(origin)), stride, seed=seed, population_size=_POPULATION)
     best, least, improved = origin, merits(origin[None])[0], 0
@@ -91,21 +149,39 @@ def _optimised(problem: Problem, origin: Floats, periods: list[int], stride: flo
             best, least, improved = candidates[found.argmin()], found.min(), generation
         if generation - improved > _PATIENCE or strides.std(axis=0).max() < _FINEST_STRIDE:
             break
+    for _ in range(_POLISHING_ROUNDS):
+        if (
+            not len(candidates := problem.space.neighbours(best))
+            or (found := merits(candidates)).min() >= least
+        ):
+            break
+        best, least = candidates[found.argmin()], found.min()
     return best
 
 
-def whole_merit(problem: Problem, candidates: Floats) -> Floats:
-    score = problem.model.score(candidates, range(len(problem.model.periods)))
-    return problem.merit(candidates, score.cost_kwh.sum(axis=0, dtype=float), score.penalty.sum(axis=0))
+def _with_needless_changes_undone(problem: Problem, values: Floats) -> Floats:
+    """A controller keeps its shipped settings where new ones earn too little and remove no violation.
 
-
-def _with_needless_changes_undone(problem: Problem, values: Floats, merit: float) -> tuple[Floats, float]:
-    """A controller, or its reverse side, keeps its shipped settings where new ones gain nothing."""
-    settings = problem.model.settings
-    shipped = problem.space.nearest(np.array([setting.shipped for setting in settings]))
-    sides = np.array([2 * setting.control + (setting.key in REVERSE) for setting in settings])
-    for side in np.unique(sides):
-        undone = np.where(sides == side, shipped, values)
-        if (found := float(whole_merit(problem, undone[None])[0])) <= merit:
-            values, merit = undone, found
-    return values, merit
+    Once it is visited anyway, its reverse side changes for any gain. One that a range excludes must change.
+    """
+    settings = problem.models[0].settings
+    control, shipped = np.array([s.control for s in settings]), np.array([s.shipped for s in settings])
+    reverse = np.array([s.key in REVERSE for s in settings])
+    for each in np.unique(control):
+        own = control == each
+        if not any(s.must_change for s in settings if s.control == each):
+            pair = np.array([values, np.where(own, shipped, values)])
+            totals = problem.totals(pair)
+            violations = totals.measures[:, [VOLTAGE_DEPTH, OTHER_DEPTH]].sum(axis=1) + totals.forbidden
+            earns = np.diff(totals.cost_kwh)[0] >= problem.least_gain_kwh
+            if np.diff(problem.merit(pair, totals))[0] <= 0 or not (
+                earns or np.diff(violations)[0] > _NO_VIOLATION
+            ):
+                values = pair[1]
+                continue
+        for side in (own & reverse, own & ~reverse) if (own & reverse).any() else ():
+            pair = np.array(
+                [values, np.where(own, problem.space.nearest(np.where(side, shipped, values)), values)]
+            )
+            values = pair[int(np.diff(problem.merit(pair))[0] <= 0)]
+    return values

@@ -7,11 +7,12 @@ from ...grid.arrays import Array, Floats, Ints
 from ...opendss.extract import controllers as sensing
 from .logic import power_factor
 from .model import Model
-from .settings import FORWARD, REVERSE, THRESHOLDS
+from .settings import FORWARD, REVERSE, THRESHOLDS, ignored
 
 _GAP_IN_STEPS = 1.25  # between a capacitor's thresholds, in what switching a step does to its own signal
 _WIDEST_STRIDE_V = 6.0  # of compensation, on a regulator that carries next to no current
 _BAND_PERCENTILE = 90  # of the schedule's steps lie within the fitted band
+_COARSE_STEP_V = 0.2  # from here on, rounding a setting moves the voltage by enough to matter
 _FEWEST_STEPS = 4  # in one direction of flow, for a fit to say anything
 
 
@@ -24,38 +25,59 @@ class Space:
     def __init__(self, model: Model, at: Ints) -> None:
         """`at` are (steps, controls) positions: `fit` is made to them, and the currents are theirs."""
         settings, controllers = model.settings, model.controllers
+        self._settings, self._reverse = settings, np.array([s.key in REVERSE for s in settings])
         self.low, self.high, self._step = np.array([(s.low, s.high, s.step) for s in settings]).T
         self.fit = np.array([s.shipped for s in settings])
         self._stride, self._coupling = np.ones(len(settings)), np.zeros((len(settings), len(settings)))
         self._pairs: list[tuple[int, int, float]] = []  # a lower threshold, an upper one, and the least gap
         self._place = {(s.control, s.key): k for k, s in enumerate(settings)}
-        sensed, first = model.readings(at)[:, model.groups.stop :], 0
+        self._coarse = (self._step >= _COARSE_STEP_V) & [s.unit == "V" for s in settings]
+        sensed, first = model.readings(at)[:, model.columns.sensed], 0
         for control, regulator in enumerate(controllers.regulators):
             self._add_regulator(
                 control, regulator, sensed[:, first : (first := first + sensing.REGULATOR_READINGS)]
             )
         for control, capacitor in enumerate(controllers.capacitors, len(controllers.regulators)):
             columns = slice(first, first := first + sensing.CAPACITOR_READINGS)
-            slopes = model.slopes[model.sample, control, model.groups.stop :][:, columns]
+            slopes = model.slopes[model.sample, control, model.columns.sensed][:, columns]
             self._add_capacitor(control, capacitor, sensed[:, columns], slopes, at[:, control])
-        self.fit = self.nearest(self.fit)
+        self._stride = np.maximum(self._stride, self._step)
+        self.fit = self.nearest(
+            self.fit + (self._rounded(self.fit) - self.fit) * self._coarse @ self._coupling
+        )
 
     def nearest(self, values: Floats) -> Floats:
         """Values that the controllers take."""
-        values = np.clip(np.rint(values / self._step) * self._step, self.low, self.high)
+        values = self._rounded(values)
         for lower, upper, gap in self._pairs:
-            values[..., upper] = np.minimum(
-                np.maximum(values[..., upper], values[..., lower] + gap), self.high[upper]
-            )
-            values[..., lower] = np.maximum(
-                np.minimum(values[..., lower], values[..., upper] - gap), self.low[lower]
-            )
-        return np.asarray(values.round(6))
+            lower_step, upper_step = self._step[[lower, upper]]
+            least = upper_step * np.ceil((values[..., lower] + gap) / upper_step - 1e-6)
+            values[..., upper] = np.minimum(np.maximum(values[..., upper], least), self.high[upper])
+            most = lower_step * np.floor((values[..., upper] - gap) / lower_step + 1e-6)
+            values[..., lower] = np.maximum(np.minimum(values[..., lower], most), self.low[lower])
+        # A real controller would act on what OpenDSS ignores here, so that is set to zero.
+        return np.where(ignored(self._settings, values), 0.0, values.round(6) + 0.0)
+
+    def neighbours(self, values: Floats) -> Floats:
+        """On a coarse grid: each setting a step either way, alone and with its set point a step either way.
+
+        The best point of such a grid seldom lies next to the best between its points.
+        """
+        moves, single = [], np.diag(self._step)
+        for k, setting in enumerate(self._settings if self._coarse.any() else ()):
+            vreg = self._place.get((setting.control, (REVERSE if self._reverse[k] else FORWARD)[0]), k)
+            moves += [a * single[k] + b * single[vreg] for a in (-1, 1) for b in (-1, 0, 1)]
+        found = values + np.reshape(moves, (-1, len(values)))
+        return np.unique(self.nearest(found), axis=0)
+
+    def _rounded(self, values: Floats) -> Floats:
+        return np.asarray(np.clip(np.rint(values / self._step) * self._step, self.low, self.high))
 
     def values(self, origin: Floats, strides: Floats) -> tuple[Floats, Floats]:
         """The candidates at `strides` from `origin`, and how far each is out of range."""
         wanted = origin + strides * self._stride
-        wanted += (np.clip(wanted, self.low, self.high) - origin) @ self._coupling
+        taken = np.where(self._coarse, self._rounded(wanted), np.clip(wanted, self.low, self.high))
+        wanted += (taken - origin) @ self._coupling
         outside = (wanted - np.clip(wanted, self.low, self.high)) / self._stride
         return self.nearest(wanted), (outside**2).sum(axis=1)
 
@@ -122,7 +144,8 @@ class Space:
         gap = step * max(1, np.ceil(_GAP_IN_STEPS * np.median(np.abs(closed - opened)) / step))
         seen = np.concatenate([opened, signal(controller.steps), self.fit[[on, off]]])
         for k in (on, off):  # further out, a threshold only says "always" or "never" again
-            ends = step * np.rint(np.array([seen.min() - 2 * gap, seen.max() + 2 * gap]) / step)
+            ends = np.array([seen.min() - 2 * gap, seen.max() + 2 * gap])
+            ends = self._step[k] * np.rint(ends / self._step[k])
             self.low[k], self.high[k] = np.clip(ends, self.low[k], self.high[k])
         self._stride[[on, off]] = max(gap, opened.std())
         closes_above = controller.kind in ("kvar", "current")

@@ -1,26 +1,25 @@
-"""Run the whole span in OpenDSS under the feeder's own controls, and measure slopes about that run."""
+"""Run the span or the stress cases in OpenDSS under the feeder's controls, and measure slopes about that."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...activity import announce
 from ...grid.arrays import Array, Floats, Ints
-from ...grid.limit_kinds import VoltageLimit
-from ...grid.limits import FeederLimits
-from ...grid.scope import ControlScope
-from ...grid.state import OperatingPoint
 from ...opendss.api.solving import TIME, solve_without_controls
-from ...opendss.api.switchgear import set_steps_closed, set_winding_taps
+from ...opendss.api.switchgear import set_steps_closed, set_winding_taps, steps_closed
 from ...opendss.extract.controllers import Controllers, read_controllers
 from ...opendss.measure.readback import Readback
-from ...record import Status
+from ...record import Status, StepRecord
 from ...results.files import encode_arrays, publish, read_arrays
 from ...scenario import Scenario
 from ..study import Study, open_study
 from .periods import clusters
+from .readings import FlowReader, ReadingColumns
+from .stress import StressCases
 
 # The columns of `Log.figures`, named as in the `steps` table.
 FIGURES = (
@@ -34,11 +33,13 @@ FIGURES = (
     "violations",
 )
 HELD = (Status.OK, Status.NO_MODEL, Status.SOLVER_FAILED)  # the statuses of a step within the limits
-FAR_INSIDE_PU = -1.0  # the excess of a group that has no member
+_MOST_PUSHES = 12  # towards the edge of a band, which is at most about eight taps wide
+_UNSOLVED_PU = 0.5  # the excess that a stress case with no power flow counts as
 _BY_STEP = ("figures", "held", "taps", "steps_closed", "readings")
 _CHECKPOINT_STEPS = 16
 _FEWEST_SAMPLES = 4
 _SLOPE_SAMPLES = 32  # steps at which slopes are measured; every other step takes those of the most alike
+_STRESS_SLOPE_SAMPLES = 8
 _SOLVES_FOR_SLOPES = 400  # at most, on a feeder with many controls
 
 
@@ -57,15 +58,16 @@ class Log:
 
 @dataclass(frozen=True, eq=False)
 class Trial(Log):
-    """A reading is the objective, then each group's excess, then what the controllers sense.
+    """A control is a regulator's tap position or a capacitor's closed steps, regulators first."""
 
-    A control is a controller's tap position or its capacitor's closed steps, regulators first.
-    """
-
-    readings: Floats
+    readings: Floats  # as `readings.py` lays them out
     sample: Ints  # whose slopes the step takes
     slopes: Array  # (samples, controls, readings)
     timed: Ints  # one number: 1 where the controls wait out their delays
+    phasors: Ints | int = 0  # one number: how many of unbalance a reading has
+
+    def columns(self, controllers: Controllers) -> ReadingColumns:
+        return ReadingColumns.of(controllers, self.readings.shape[1], int(self.phasors))
 
 
 def positions(controllers: Controllers, log: Log) -> Ints:
@@ -79,28 +81,83 @@ def _places(controllers: Controllers, regulators: int) -> list[int]:
 
 
 def run_trial(
-    scenario: Scenario, scaled: tuple[float, float], unfixable: Collection[str], unfinished: Path
+    scenario: Scenario,
+    scaled: tuple[float, float],
+    unfixable: Collection[str],
+    unfinished: Path,
+    unbalance: bool = True,
 ) -> Trial:
     """`scaled` are factors on the load and the sun. Slopes are measured only where both are 1.
 
-    The `unfixable` nodes get groups of their own, as they would hide the rest. Ctrl-C leaves the finished
-    steps in the file `unfinished`, from which the next call goes on.
+    Ctrl-C leaves the finished steps in the file `unfinished`, from which the next call goes on.
     """
     with open_study(scenario, scaled=scaled) as study:
         circuit = study.controller.circuit
-        controllers, groups = read_controllers(circuit.dss, circuit.scope), _Groups(circuit.scope, unfixable)
-        figures, held, taps, steps_closed, readings = _run_steps(study, controllers, groups, unfinished)
-        figures, readings = np.nan_to_num(figures), _without_gaps(readings)
-        features = figures[:, [FIGURES.index(name) for name in ("import_kw", "import_kvar", "load_kw")]]
-        count = min(_SLOPE_SAMPLES, max(_FEWEST_SAMPLES, _SOLVES_FOR_SLOPES // (len(controllers) + 1)))
-        sampled, sample = clusters(features, count) if scaled == (1, 1) else ([], held[:0])
-        meter = _SlopeMeter(study, controllers, groups)
-        slopes = _filled(np.array([meter.at(k, taps[k], steps_closed[k]) for k in sampled]))
-        timed = np.array(int(study.driver.control_mode >= TIME))
-    return Trial(figures, held, taps, steps_closed, readings, sample, slopes, timed)
+        controllers = read_controllers(circuit.dss, circuit.scope)
+        reader = FlowReader(circuit.scope, controllers, unfixable, unbalance)
+        columns = _run_steps(study, reader, unfinished)
+        return _with_slopes(study, controllers, reader, columns, _SLOPE_SAMPLES * (scaled == (1, 1)))
 
 
-def _run_steps(study: Study, controllers: Controllers, groups: "_Groups", unfinished: Path) -> list[Array]:
+def run_stress_trial(scenario: Scenario, cases: StressCases, unfixable: Collection[str]) -> Trial:
+    """A step for each case. The scenario's regulators must move one tap at a time."""
+    with open_study(scenario, profiles=cases.profiles) as study:
+        circuit = study.controller.circuit
+        controllers = read_controllers(circuit.dss, circuit.scope)
+        reader = FlowReader(circuit.scope, controllers, unfixable, unbalance=True)
+        rows = [
+            _row(study, reader, _at_edge(study, controllers, case, edge))
+            for case, edge in enumerate(cases.edge.tolist())
+        ]
+        columns = [np.array(column) for column in zip(*rows, strict=True)]
+        unsolved = ~np.isfinite(columns[-1]).all(axis=1)
+        trial = _with_slopes(study, controllers, reader, columns, _STRESS_SLOPE_SAMPLES)
+    trial.readings[unsolved, trial.columns(controllers).groups] = _UNSOLVED_PU
+    return trial
+
+
+def _at_edge(study: Study, controllers: Controllers, case: int, edge: int) -> StepRecord:
+    """Push the taps a position towards one edge of their bands, until the controls push them all back."""
+    announce(f"running stress case {case + 1}")
+    circuit, before = study.controller.circuit, np.zeros(0, dtype=np.int64)
+    closed = steps_closed(circuit.dss, circuit.feeder)
+    for each in controllers.capacitors:
+        closed[each.index] = closed[each.index] if each.kind == "time" else each.steps * (edge > 0)
+    set_steps_closed(circuit.dss, circuit.feeder, closed)
+    for _ in range(_MOST_PUSHES):
+        taps = study.controller.circuit.present_taps().copy()
+        for unit, k in ((each.unit, each.index) for each in controllers.regulators):
+            taps[k] = np.clip(taps[k] + edge, -unit.max_tap, unit.max_tap)
+        study.controller.circuit.place_taps(taps)
+        record = study.step(case)
+        if not (study.point.converged and study.point.settled) or np.array_equal(study.point.taps, before):
+            break
+        before = study.point.taps
+    return record
+
+
+def _row(study: Study, reader: FlowReader, record: StepRecord) -> tuple[Any, ...]:
+    """A cell for each of `_BY_STEP`."""
+    figures, held = [getattr(record, name) for name in FIGURES], int(record.status in HELD)
+    reading = reader.read(study.controller.circuit, study.point, study.point.plausible)
+    return figures, held, record.tap, record.steps_closed, reading.astype(np.float32)
+
+
+def _with_slopes(
+    study: Study, controllers: Controllers, reader: FlowReader, columns: list[Array], samples: int
+) -> Trial:
+    figures, held, taps, closed, readings = columns
+    figures, readings = np.nan_to_num(figures), _without_gaps(readings)
+    features = figures[:, [FIGURES.index(name) for name in ("import_kw", "import_kvar", "load_kw")]]
+    count = min(samples, max(_FEWEST_SAMPLES, _SOLVES_FOR_SLOPES // (len(controllers) + 1)))
+    sampled, sample = clusters(features, count) if count else ([], held[:0])
+    meter = _SlopeMeter(study, controllers, reader)
+    slopes = _filled(np.array([meter.at(k, taps[k], closed[k]) for k in sampled]))
+    timed = np.array(int(study.driver.control_mode >= TIME))
+    return Trial(figures, held, taps, closed, readings, sample, slopes, timed, reader.phasors)
+
+
+def _run_steps(study: Study, reader: FlowReader, unfinished: Path) -> list[Array]:
     """The arrays of `_BY_STEP`."""
     steps, checkpoint = len(study.profiles.clock.times), read_arrays(unfinished) or {}
     columns = [checkpoint.pop(name) for name in _BY_STEP] if checkpoint else []
@@ -109,11 +166,7 @@ def _run_steps(study: Study, controllers: Controllers, groups: "_Groups", unfini
     kept = first, checkpoint  # one assignment, which Ctrl-C cannot split
     try:
         for step, record in study.steps(range(first, steps), "running"):
-            figures, held = [getattr(record, name) for name in FIGURES], int(record.status in HELD)
-            reading = _reading(study, controllers, groups, study.point, study.point.plausible).astype(
-                np.float32
-            )
-            row = figures, held, record.tap, record.steps_closed, reading
+            row = _row(study, reader, record)
             columns = columns or [np.zeros((steps, *cell.shape), cell.dtype) for cell in map(np.asarray, row)]
             for column, cell in zip(columns, row, strict=True):
                 column[step] = cell
@@ -125,15 +178,6 @@ def _run_steps(study: Study, controllers: Controllers, groups: "_Groups", unfini
             publish({unfinished: encode_arrays(arrays)})
         raise
     return columns
-
-
-def _reading(
-    study: Study, controllers: Controllers, groups: "_Groups", point: OperatingPoint, known: bool
-) -> Floats:
-    circuit = study.controller.circuit
-    excess_pu = groups.excess_pu(circuit.scope, point)
-    reading = np.concatenate([[circuit.scope.objective.kw(point)], excess_pu, controllers.sense(circuit.dss)])
-    return reading if known else reading * np.nan
 
 
 def _without_gaps(readings: Floats) -> Floats:
@@ -150,55 +194,28 @@ def _filled(slopes: Array) -> Array:
     return np.where(known, slopes, mean).astype(np.float32)
 
 
-class _Groups:
-    """The limits on one side of a phase between two banks answer the taps alike. The worst stands for all."""
-
-    def __init__(self, scope: ControlScope, unfixable: Collection[str]) -> None:
-        probes = scope.topology.probes
-        apart = np.array([name in unfixable for name in probes.names], dtype=bool)
-        zones, zone = np.unique(2 * probes.zone + apart, return_inverse=True)
-        self._zone_of, self._zones = dict(zip(probes.names, zone.tolist(), strict=True)), len(zones)
-        self._limits: FeederLimits | None = None
-
-    def excess_pu(self, scope: ControlScope, point: OperatingPoint) -> Floats:
-        """Each zone's upper limits, then each zone's lower ones, then one group for each other kind."""
-        rows = scope.limits.rows
-        if scope.limits is not self._limits:  # protection can change which nodes there are
-            groups = []
-            for k, limit in enumerate(rows.each):
-                if isinstance(limit, VoltageLimit):
-                    zone = np.array([self._zone_of.get(name, 0) for name in limit.places.tolist()], dtype=int)
-                    groups.append(np.where(scope.topology.off_base[limit.probes], -1, zone + k * self._zones))
-                else:
-                    groups.append(np.full(len(limit.places), 2 * self._zones + k - 2))
-            self._limits, self._group = scope.limits, np.concatenate(groups)
-        worst = np.full(2 * self._zones + max(len(rows.each) - 2, 1) + 1, FAR_INSIDE_PU)
-        np.maximum.at(worst, self._group, rows.excess_pu(point))
-        return worst[:-1]  # which took the nodes that no tap helps
-
-
 class _SlopeMeter:
     """Moves each control by one position, with all the feeder's controls held."""
 
-    def __init__(self, study: Study, controllers: Controllers, groups: _Groups) -> None:
-        self._study, self._controllers, self._groups = study, controllers, groups
+    def __init__(self, study: Study, controllers: Controllers, reader: FlowReader) -> None:
+        self._study, self._controllers, self._reader = study, controllers, reader
         self._circuit = study.controller.circuit
         self._readback = Readback(self._circuit.dss, self._circuit.scope, False, self._circuit.balance)
 
-    def at(self, step: int, taps: Ints, steps_closed: Ints) -> Floats:
+    def at(self, step: int, taps: Ints, closed: Ints) -> Floats:
         announce(f"measuring slopes at step {step:,}")
         self._study.driver.set_conditions(step, forecast=False)
-        base, slopes = self._reading(taps, steps_closed), []
+        base, slopes = self._reading(taps, closed, moved=False), []
         for place in _places(self._controllers, len(taps)):
-            moved = np.append(taps, steps_closed)
+            moved = np.append(taps, closed)
             moved[place] += (sign := -1 if moved[place] > 0 else 1)
-            slopes.append((self._reading(*np.split(moved, [len(taps)])) - base) * sign)
+            slopes.append((self._reading(moved[: len(taps)], moved[len(taps) :], moved=True) - base) * sign)
         return np.array(slopes)
 
-    def _reading(self, taps: Ints, steps_closed: Ints) -> Floats:
+    def _reading(self, taps: Ints, closed: Ints, moved: bool) -> Floats:
         dss, feeder = self._circuit.dss, self._circuit.feeder
         taps_pu = set_winding_taps(dss, feeder, feeder.winding_taps(taps))
-        set_steps_closed(dss, feeder, steps_closed)
+        set_steps_closed(dss, feeder, closed)
         outcome = solve_without_controls(dss, self._circuit.balance)
-        point = self._readback.point(outcome, taps_pu, steps_closed, np.zeros(0))
-        return _reading(self._study, self._controllers, self._groups, point, point.converged)
+        point = self._readback.point(outcome, taps_pu, closed, np.zeros(0))
+        return self._reader.read(self._circuit, point, point.converged, same_buses=moved)

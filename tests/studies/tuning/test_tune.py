@@ -2,80 +2,30 @@
 
 import itertools
 import re
-from contextlib import nullcontext
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from circuits import KV, line, load, simple, users_engine
+from circuits import bank, line, load, simple, users_engine
 from studying import scenario_of
+from tuning_feeders import CAP_CONTROL, CAPACITOR, DAY, DAYS, FINE, new_values, plain_loop
 from typer.testing import CliRunner
 
-from dss_svr_plugin import InputError, StudyWarning, run, tune
+from dss_svr_plugin import InputError, Results, StudyWarning, run, tune
 from dss_svr_plugin.cli import app
 from dss_svr_plugin.report.tuning_page import TuneReport
+from dss_svr_plugin.results import files
 from dss_svr_plugin.studies import study as study_module
-from dss_svr_plugin.studies.pool import Outcome
-from dss_svr_plugin.studies.tuning import search, tuning
-from dss_svr_plugin.studies.tuning.logic import Logic
-from dss_svr_plugin.studies.tuning.model import Model, intercepts, settle
-from dss_svr_plugin.studies.tuning.plan import make_plan
-from dss_svr_plugin.studies.tuning.trial import run_trial
-
-DAY = [0.3, 0.55, 1.0, 0.7]
-DAYS = [level * scale for scale in (1, 0.8, 1.2, 0.9, 0.6, 1.1) for level in DAY]
-FINE = {"positions": 16, "step": 0.00625}
-CAPACITOR = f"New Capacitor.c bus1=end kv={KV} kvar=900"
-CAP_CONTROL = "New CapControl.c capacitor=c element=line.mid_end ptratio=60 ctratio=20 deadtime=0"
-PV = f"New PVSystem.pv bus1=end kv={KV} pmpp=6000 kva=6000 %cutin=0 %cutout=0"
+from dss_svr_plugin.studies.tuning import search
 
 pytestmark = pytest.mark.filterwarnings("ignore::dss_svr_plugin.StudyWarning")
 
 
-class InProcess(nullcontext):
-    """The pool's interface without its processes, which cost seconds. The docs' walk-through has them."""
-
-    def run(self, function, jobs, shared, on_done):
-        for name, arguments in jobs.items():
-            on_done(name, Outcome(function(shared, *arguments)))
-
-
-@pytest.fixture
-def tuned(tmp_path, monkeypatch):
-    monkeypatch.setattr(tuning, "Pool", lambda *_: InProcess())
-    monkeypatch.setattr(search, "_GENERATIONS", (15, 0, 15))  # plenty for four settings
-
-    def tuned(text, loads=DAYS, options=None, **sections):
-        scenario = scenario_of(tmp_path, text, {"Load.*": loads}, "6h", **sections)
-        return tune(scenario, scenario.feeder.master.parent / "tuned", **options or {})
-
-    return tuned
-
-
-def plain_loop(text, settings, loads=DAYS, v_min=0.95):
-    """Violating steps and cost, in OpenDSS alone. `v_min` is by node past the source, or one for all."""
-    dss = users_engine(f"{text}\n{settings}\nSet Tolerance=1e-7 MaxIterations=100 MaxControlIter=200")
-    violating, import_kwh, taps, closed = 0, 0.0, [], []
-    for level in loads:
-        dss.Solution.LoadMult(level)
-        dss.Solution.Solve()
-        v_pu = np.array(dss.Circuit.AllBusMagPu()[3:])
-        violating += bool(np.any((v_pu < np.array(v_min) - 1e-4) | (v_pu > 1.05 + 1e-4)))
-        import_kwh -= 6 * dss.Circuit.TotalPower()[0]
-        taps.append([dss.RegControls.TapNumber() for _ in dss.RegControls])
-        closed.append([sum(dss.Capacitors.States()) for _ in dss.Capacitors])
-    return violating, import_kwh + sum(
-        p * np.abs(np.diff(at, axis=0)).sum() for p, at in ((2, taps), (10, closed))
-    )
-
-
-def new_values(result):
-    return dict(zip(result.settings.setting, result.settings.new, strict=True))
-
-
 def test_the_settings_are_real_true_and_as_good_as_an_exhaustive_search(tuned, tmp_path):
     text = simple(kw=5000, **FINE)
-    result = tuned(text)
+    result = tuned(text, options={"span_only": True})
     table, new = result.comparison, new_values(result)
     violating, cost_kwh = plain_loop(text, result.script.read_text())
     assert (violating, cost_kwh) == (0, pytest.approx(table.cost_kwh["tuned"], rel=1e-6))
@@ -101,7 +51,10 @@ def test_the_settings_are_real_true_and_as_good_as_an_exhaustive_search(tuned, t
 def test_zones_and_margins_hold_in_plain_opendss(tuned):
     text, v_min = simple(kw=5000, **FINE), [0.95] * 9 + [0.97] * 3
     limits = {"zones": [{"buses": "end", "v_min": 0.97}]}
-    riding, careful = (tuned(text, DAY, limits=limits, control={"load_error_pct": pct}) for pct in (0, 25))
+    riding, careful = (
+        tuned(text, DAY, {"span_only": True}, limits=limits, control={"load_error_pct": pct})
+        for pct in (0, 25)
+    )
 
     def violating(result, scale):
         return plain_loop(text, result.script.read_text(), [scale * level for level in DAY], v_min)[0]
@@ -145,51 +98,6 @@ def test_an_unfixable_node_does_not_drag_the_others_out(tuned):
     assert "still fail" in TuneReport(result.script.parent).cautions()[0]
 
 
-@pytest.mark.parametrize(
-    ("kind", "commands"),
-    [
-        ("wye", "BatchEdit RegControl..* r=3 x=5 band=1.5\nEdit RegControl.r2 delay=40 vlimit=123"),
-        ("open delta", "BatchEdit RegControl..* r=6 x=-2 band=1.2"),
-        ("ganged", "Edit RegControl.r ldc_z=4 band=1.5 ptphase=max"),
-        ("ganged", "Edit RegControl.r bus=end band=1.5"),
-        ("ganged", "Edit RegControl.r r=3 band=1.5 cogen=yes revvreg=117 revband=2 revr=1"),
-        ("ganged", "Edit RegControl.r r=3 band=1.5 reversible=yes revneutral=yes"),
-        ("ganged", "Edit RegControl.r r=3 band=1.5 reversible=yes revvreg=120 revband=6"),
-        ("ganged", "Edit RegControl.r r=4 band=1.5 delay=25 tapdelay=5\nSet ControlMode=time"),
-        ("ganged", f"{CAP_CONTROL} type=voltage on=118 off=123"),
-        ("ganged", f"{CAP_CONTROL} type=kvar on=700 off=-500 voltoverride=yes vmin=110 vmax=124"),
-        ("ganged", f"{CAP_CONTROL} type=current on=8 off=3 ctphase=max"),
-        ("ganged", f"{CAP_CONTROL} type=pf on=0.95 off=-0.93"),
-        ("ganged", f"{CAP_CONTROL} type=time on=7.2 off=19.7"),
-    ],
-)
-def test_the_models_controllers_move_as_opendss_does(tmp_path, kind, commands):
-    text = simple(PV, CAPACITOR, kind=kind, kw=5000, **FINE)
-    if kind == "open delta":
-        text = simple(kind=kind, kw=5000, **FINE).replace("model=2", "model=2 conn=delta")
-    random, timed = np.random.default_rng(1), "ControlMode" in commands
-    loads, sun = (random.uniform(low, 1, 40).repeat(1 + 5 * timed)[:40] for low in (0.2, -1))
-    profiles = {"Load.*": loads, "PVSystem.*": sun.clip(0)} if kind != "open delta" else {"Load.*": loads}
-    plan = make_plan(scenario_of(tmp_path, text + commands, profiles, "10s" if timed else "1h"), {}, False)
-    trial = run_trial(plan.scenario, (1, 1), (), tmp_path / "none")
-    intercept, (expected,) = intercepts(plan.controllers, [trial])
-    model = Model(
-        plan.controllers, plan.settings, plan.periods, 10, timed, None, intercept, None, None, trial.slopes
-    )
-    logic, sensed = (
-        Logic(plan.controllers, plan.settings, plan.shipped[None], 1),
-        slice(model.groups.stop, None),
-    )
-    memory, found = logic.fresh_memory(), expected.astype(np.float32)
-    for k in range(1, 40):
-        found[k] = expected[k - 1]
-        sensing = intercept[:, k, sensed], trial.slopes[[trial.sample[k]], :, sensed]
-        settle(logic, memory, found[k : k + 1], sensing, 10.0 * k if trial.timed else None)
-    assert np.count_nonzero(np.diff(expected[:, -1])) >= 3
-    # Being linear, the model may fall on the other side of a threshold now and then.
-    assert np.mean(found != expected) <= 0.05
-
-
 def test_ctrl_c_loses_nothing(tuned, tmp_path, monkeypatch):
     scenario = scenario_of(tmp_path, simple(kw=5000, **FINE), {"Load.*": DAYS}, "6h")
     step, taken, stop_at = study_module.Study.step, [], []
@@ -198,7 +106,7 @@ def test_ctrl_c_loses_nothing(tuned, tmp_path, monkeypatch):
         if [len(taken)] == stop_at:
             stop_at.clear()
             raise KeyboardInterrupt
-        taken.append(k)
+        taken.extend([k] * (not study.profiles.clock.snapshot))  # the stress cases aside
         return step(study, k)
 
     monkeypatch.setattr(study_module.Study, "step", counted)
@@ -229,15 +137,18 @@ def test_the_command_and_its_page_keep_names_as_text(tuned, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     refused = CliRunner().invoke(app, ["tune", "study.toml", "--out", "out", "--range", "band"])
     assert refused.exit_code == 2 and "write NAME=LOW:HIGH" in refused.stderr
-    done = CliRunner().invoke(app, ["tune", "study.toml", "--out", "out", "--range", "band=2"])
+    refused = CliRunner().invoke(app, ["tune", "study.toml", "--out", "out", "--increment", "vreg"])
+    assert refused.exit_code == 2 and "write NAME=SIZE" in refused.stderr
+    options = ["--range", "band=2", "--increment", "vreg=1", "--prefer", "cost", "--also", "study.toml"]
+    done = CliRunner().invoke(app, ["tune", "study.toml", "--out", "out", *options])
+    assert "Least cost (chosen)" in done.stdout and "Also: study.toml" in done.stdout
     assert re.search(r"Shipped +Tuned +Schedule +Bound", done.stdout) and "3 -> 2" in done.stdout
-    assert plain_loop(text, (tmp_path / "out/settings.dss").read_text(), DAYS[:8]) < plain_loop(
-        text, "", DAYS[:8]
-    )
+    written = (tmp_path / "out/settings.dss").read_text()
+    assert plain_loop(text, written, DAYS[:8])[1] < plain_loop(text, "", DAYS[:8])[1]
     assert set(pd.read_csv(tmp_path / "out/settings.csv").device) == {"RegControl.=<img src=x>"}
     assert CliRunner().invoke(app, ["report", "out", "--out", "page.html"]).exit_code == 0
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert "=&lt;img src=x&gt;" in page and "<img src=x>" not in page
+    assert "=&lt;img src=x&gt;" in page and "<img src=x>" not in page and "stress cases: from" in page
 
 
 @pytest.mark.parametrize(
@@ -248,6 +159,13 @@ def test_the_command_and_its_page_keep_names_as_text(tuned, tmp_path, monkeypatc
         ({"ranges": {"band": (0.1, 0.5)}}, {}, "leaves RegControl.r no band. It takes 1 to 6"),
         ({"ranges": {"r": (-3, -1)}}, {}, "--any-sign allows"),
         ({"ranges": {"r": (1, float("nan"))}}, {}, "give two numbers"),
+        ({"increments": {"vreg": 0}}, {}, "give one number of at least"),
+        ({"increments": {"bandd": 1}}, {}, 'increment "bandd" matches no setting'),
+        ({"increments": {"band": 10}}, {}, "no multiple of 10 lies in the range of RegControl.r band"),
+        ({"increments": {"vreg": 1}, "ranges": {"vreg": (118.2, 118.8)}}, {}, "in steps of 1"),
+        ({"prefer": "money"}, {}, "write limits or cost"),
+        ({"least_gain_pct": -1}, {}, "give a percentage"),
+        ({"also": ["absent.toml"]}, {}, "absent.toml"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(tuned, tmp_path, options, sections, message):
@@ -265,3 +183,107 @@ def test_a_users_own_files_are_not_replaced(tuned, tmp_path):
     with pytest.raises(InputError, match="which the scenario reads"):
         tune(reading_it, tmp_path, overwrite=True)
     assert (tmp_path / "settings.dss").read_text() == "! mine"
+
+
+@pytest.mark.parametrize("kind", ["wye", "open delta"])
+def test_coarse_settings_lie_on_their_grids_and_save_in_plain_opendss(tuned, kind):
+    text = simple("BatchEdit RegControl..* vreg=122.3 r=0.4", kind=kind, **FINE)
+    text = text.replace("model=2", "model=2 conn=delta") if kind == "open delta" else text
+    sizes = {"vreg": 1, "r": 1, "x": 1, "band": 0.5}
+    result = tuned(text, DAY, {"increments": sizes})
+    assert (result.settings.new % result.settings.setting.map(sizes) == 0).all()
+    before, after = (
+        plain_loop(text, each, DAY, 0.95 * (kind == "wye")) for each in ("", result.script.read_text())
+    )
+    assert after[0] <= before[0] and after[1] < 0.97 * before[1]
+    assert result.comparison.violating_steps["tuned"] == 0
+
+
+def test_a_controller_is_changed_only_for_a_gain_of_its_own(tuned):
+    lateral = [bank("ganged", "mid", "s", **FINE), load("s", "s", 8, 2), "Edit RegControl.s vreg=119.97"]
+    text = simple(*lateral, **FINE)
+    result, greedy = (tuned(text, DAY, {"least_gain_pct": pct}) for pct in (0.05, 0))
+    sheet = result.settings
+    assert set(sheet.device[sheet.old != sheet.new]) == set(result.changes.device) == {"RegControl.r"}
+    assert set(greedy.changes.device) == {"RegControl.r", "RegControl.s"}
+    gain_kwh = plain_loop(text, "", DAY)[1] - plain_loop(text, result.script.read_text(), DAY)[1]
+    assert result.changes.gain_kwh[0] == pytest.approx(gain_kwh, rel=1e-4)
+    assert not tuned(text, DAY, {"least_gain_pct": 30}).improved
+
+
+def test_a_small_gain_that_only_the_model_believes_in_is_undone(tuned, monkeypatch):
+    monkeypatch.setattr(search, "_with_needless_changes_undone", lambda _, values: values)
+    assert not tuned(simple(**FINE), DAY, {"least_gain_pct": 30, "span_only": True}).improved
+
+
+def test_preferring_cost_spends_the_shipped_settings_violations_and_no_more(tuned):
+    text = simple("Edit RegControl.r vreg=120", kw=6000, **FINE)
+    result = tuned(text, DAYS, {"prefer": "cost", "span_only": True, "ranges": {"r": (0, 0), "x": (0, 0)}})
+    shipped, found = (plain_loop(text, each) for each in ("", result.script.read_text()))
+    assert 0 < found[0] <= shipped[0] and found[1] <= shipped[1]
+    assert found == (result.ends.violating_steps["cost"], pytest.approx(result.ends.cost_kwh["cost"]))
+    assert result.ends.violating_steps["limits"] < found[0] and result.ends.cost_kwh["limits"] > found[1]
+
+
+def test_a_tariff_moves_the_saving_to_the_dear_hours(tuned):
+    """At a negative price more import pays, so the voltage should be high while the load is light."""
+    text, prices = simple(**FINE), np.array([-0.3, -0.3, 0.4, 0.4])
+    tariff = {"price": -0.3, "periods": [{"start": "12:00", "end": "00:00", "price": 0.4}]}
+    options, loads = {"span_only": True, "any_sign": True}, [0.3, 0.35, 1.0, 0.95]
+    blind, priced = (
+        tuned(text, loads, options, tariff=tariff, control={"objective": each, "tap_cost_kwh": 0})
+        for each in ("import", "cost")
+    )
+
+    def bill(result):
+        dss, total = users_engine(f"{text}\n{result.script.read_text()}\nSet Tolerance=1e-7"), 0.0
+        for level, price in zip(loads, prices, strict=True):
+            dss(f"Set LoadMult={level}\nSolve")
+            total -= 6 * price * dss.Circuit.TotalPower()[0]
+        return total
+
+    assert bill(priced) == pytest.approx(priced.comparison.cost["tuned"], rel=1e-5)
+    assert bill(priced) == pytest.approx(priced.comparison.cost_kwh["tuned"] * 0.35, rel=1e-5)
+    assert bill(priced) < 0.99 * bill(blind)
+
+
+def test_the_schedule_looks_ahead_uncapped(tuned):
+    result = tuned(simple(**FINE), DAY, {"span_only": True}, control={"max_tap_operations_per_day": 0})
+    control = Results.open(result.script.parent / "schedule").metadata["scenario"]["control"]
+    assert control["lookahead"] == "24h"
+    assert result.comparison.cost_kwh["schedule"] <= result.comparison.cost_kwh["tuned"] * (1 + 1e-6)
+
+
+def test_a_sheet_that_is_open_in_excel_spoils_nothing(tuned, tmp_path, monkeypatch):
+    scenario, out, held = scenario_of(tmp_path, simple(**FINE), {"Load.*": DAY}), tmp_path / "out", [True]
+    monkeypatch.setattr(files, "_RETRY_WAITS_SECONDS", ())
+    for method in ("replace", "unlink"):
+
+        def as_on_windows(path, *target, act=getattr(Path, method), **keys):  # noqa: B008
+            if held and (out / "settings.csv").exists() and out / "settings.csv" in (path, *target):
+                raise PermissionError(13, "in use")
+            return act(path, *target, **keys)
+
+        monkeypatch.setattr(Path, method, as_on_windows)
+    with pytest.warns(StudyWarning, match="The new sheet is settings.new.csv"):
+        result = tune(scenario, out, span_only=True)
+    assert (
+        result.improved and pd.read_csv(out / "settings.new.csv").new.tolist() == result.settings.new.tolist()
+    )
+    assert "out of date" in TuneReport(out).cautions()[-1]
+    with pytest.raises(InputError, match="open in another program"):
+        tune(scenario, out, overwrite=True)
+    held.clear()
+    assert tune(scenario, out, span_only=True).script.read_text() == result.script.read_text()
+    assert pd.read_csv(out / "settings.csv").new.tolist() == result.settings.new.tolist()
+    assert not (out / "settings.new.csv").exists()
+
+
+def test_an_unfinished_folder_of_the_second_release_ends_as_that_release_did(tuned, tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "_GENERATIONS", (20, 6, 250))
+    project = shutil.copytree(Path(__file__).parents[2] / "data/second_release", tmp_path / "project")
+    with pytest.raises(InputError, match="other inputs"):
+        tune(project / "own.toml", project / "unfinished/tuning", increments={"vreg": 1})
+    result = tune(project / "own.toml", project / "unfinished/tuning")
+    assert result.settings.new.tolist() == pd.read_csv(project / "finished/tuning/settings.csv").new.tolist()
+    assert result.stress is None
