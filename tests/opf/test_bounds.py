@@ -14,7 +14,8 @@ from dss_svr_plugin.grid.reduction import build_network
 from dss_svr_plugin.grid.state import Setpoints
 from dss_svr_plugin.opf.bounds import tightening
 from dss_svr_plugin.opf.bounds.narrowed import NarrowedRelaxation
-from dss_svr_plugin.opf.formulation.quantities import voltage_name
+from dss_svr_plugin.opf.conic.affine import Affine
+from dss_svr_plugin.opf.formulation.quantities import Quantity, voltage_name
 from dss_svr_plugin.opf.formulation.ranges import AssumptionMeter, Ranges
 from dss_svr_plugin.opf.methods import build_relaxation
 from dss_svr_plugin.studies.study import open_study
@@ -189,3 +190,47 @@ def test_a_zone_on_a_bus_that_the_reduction_removes_steers_the_proposal(tmp_path
         tap for (tap,), _, excess in Judge(text).search(["bare.1", "bare.2", "bare.3"], 1.0) if excess <= 0
     )
     assert taps[0] < best - 1 <= taps[1] <= best
+
+
+LOCKED = [{"elements": "*", "mode": "lock", "tap": 0}]
+
+
+def test_the_bound_follows_the_source_voltage(tmp_path):
+    steps = study(tmp_path, simple(kw=1000), {"Vsource.*": [1.04, 0.98]}, regulators=LOCKED).steps
+    assert steps.gap_pct.between(0, 0.02).all()
+
+
+def test_the_ceiling_on_a_plants_current_leaves_room_for_its_kvar_at_a_low_voltage(tmp_path):
+    plant = f"New Generator.g bus1=spur kv={KV} kw=500 kva=700 pf=1 maxkvar=700 minkvar=-700"
+    text, dg = simple(line("end", "spur", 0.1), plant, model=1), [{"elements": "*", "min_power_factor": 0.75}]
+    results = study(tmp_path, text, dg=dg, regulators=LOCKED, limits={"v_min": 0.96})
+    assert results.dispatch.q_kvar[0] > 400
+    assert 0 <= results.steps.gap_pct[0] < 0.05
+
+
+def test_a_capacitor_that_its_control_leaves_open_is_bounded_too(tmp_path):
+    capacitor = f"New Capacitor.c bus1=end kv={KV} kvar=900 states=[0]"
+    control = "New CapControl.c capacitor=c element=Line.mid_end type=voltage ptratio=60 on=100 off=110"
+    results = study(tmp_path, simple(capacitor, control, kw=1000), regulators=LOCKED)
+    assert list(results.capacitors.steps_closed) == [0]
+    assert results.steps.gap_pct[0] >= 0
+
+
+@pytest.mark.parametrize("relaxed", [-3, -2.5, 0, 0.4, 3.9, 4])
+def test_the_halves_of_a_range_of_taps_hold_each_position_once(relaxed):
+    levels = np.arange(-3.0, 5)
+    halves = Quantity(Affine.of(relaxed), (-3, 4), lambda _: 0.0, levels).halves(np.ones(1))
+    assert [tap for low, high in halves for tap in range(low, high + 1)] == list(levels)
+    assert all(low <= high for low, high in halves)
+
+
+def test_a_budget_that_ends_among_several_parts_gives_the_lowest_of_their_bounds(tmp_path, monkeypatch):
+    """With nothing to narrow, the search only splits, and some parts then lie above the best schedule."""
+    monkeypatch.setattr(tightening._BranchAndBound, "_narrowed", lambda _, model, part, seen: part.span)
+    text = drawn_feeder(np.random.default_rng(8), "wye", plant=False)
+    schedules = schedules_within_limits(text, {"*": (0.95, 1.05)}, [0j])
+    scenario = scenario_of(tmp_path, text, capacitors=SCHEDULED)
+    network, (best, poor) = flows(scenario, [schedules[0], schedules[-1]])
+    monkeypatch.setattr(tightening, "MOST_SOLVES", 12)
+    plain_kw, tight_kw = (bound_kw(network, scenario.control, poor, target) for target in (None, 1e-3))
+    assert plain_kw < tight_kw <= best.import_kw

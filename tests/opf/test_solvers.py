@@ -108,7 +108,8 @@ def test_a_flow_that_breaks_an_assumption_has_no_bound_until_the_model_is_widene
     assert np.isnan(session.bound_kw(skewed))
     assert not session.covers(skewed)
     session.solve(skewed)
-    assert np.isfinite(session.bound_kw(skewed))
+    (fresh := new_session()).solve(skewed)
+    assert session.bound_kw(skewed) == fresh.bound_kw(skewed)  # what the narrower model proved is dropped
 
 
 def test_a_bound_that_a_flow_within_the_limits_beats_is_dropped(light_and_heavy):
