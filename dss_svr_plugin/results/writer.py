@@ -153,7 +153,7 @@ class RunWriter:
             for name, tap in span.positions_at(first).items()
             if before.get(name, tap) != tap
         ]
-        if first:
+        if span.first:
             self.remark("seams", sorted({*self._metadata.get("seams", ()), first}))
         with self._explaining_failure():
             append_steps(folder, span, first, moves)

@@ -132,6 +132,12 @@ def test_a_battery_whose_charge_moves_is_refused_and_nothing_is_replaced(tmp_pat
     assert Results.open(whole.path).complete
 
 
+def test_a_generator_with_a_stock_of_fuel_is_refused(tmp_path):
+    text = simple(f"New Generator.diesel bus1=end kv={KV} kw=200 usefuel=yes fuelkwh=500 %fuel=100")
+    with pytest.raises(InputError, match=r"generator\.diesel"):
+        run(scenario_of(tmp_path, text, {"Load.*": [1, 1]}), tmp_path / "run", parts=2)
+
+
 def test_an_unfinished_run_with_an_idle_battery_goes_on_in_parts(tmp_path):
     scenario = scenario_of(tmp_path, simple(BATTERY), {"Load.*": SWINGING[:24]}, control={"method": "fixed"})
     run_until(scenario, tmp_path / "parts", 6)
@@ -169,6 +175,22 @@ def test_a_killed_run_keeps_its_finished_parts(tmp_path):
     assert_ordinary(results)
     assert results.metadata["seams"] == [192, 384]
     pd.testing.assert_frame_equal(results.steps[: len(first_part)], first_part)  # `seconds` too
+
+
+def test_the_first_part_of_an_interrupted_run_can_be_read(tmp_path):
+    loads = {"Load.*": np.tile(SWINGING, 250)}
+    scenario = scenario_of(tmp_path, simple(), loads, step="1min", control={"method": "fixed"})
+
+    def interrupt(done, _):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(scenario, tmp_path / "run", parts=2, workers=1, progress=interrupt)
+    assert len(Results.open(tmp_path / "run").steps) > 0
+    results = run(scenario, tmp_path / "run", resume=True)
+    assert list(results.steps.step) == list(range(18_000))
+    assert results.metadata["seams"] == [9_000]
 
 
 def test_a_part_that_was_cut_short_goes_on_as_if_it_had_not_been(tmp_path):

@@ -4,6 +4,7 @@ So the run's folder is at all times an ordinary run up to some step, with a chec
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import monotonic
@@ -79,6 +80,7 @@ class _Joiner:
             outcomes = pool.run(run_part, jobs, shared=self.job, on_done=self._ended, meanwhile=self._count)
         finally:
             pool.close()  # the parts save their steps before the run's lock is given up
+            self._show_first_part()
         require_success(outcomes, "steps ", "The finished steps are kept; to go on, run again with --resume.")
         self._carry_on(total)
         writer.finish()
@@ -110,14 +112,24 @@ class _Joiner:
             if steps in self._busy.values():
                 break
             self._carry_on(steps.start)
-            if 0 < self.writer.next_step < steps.stop:
+            if steps.start and self.writer.next_step < steps.stop:
                 self._find_seam(steps, source)
-            if (first := self.writer.next_step) < steps.stop:
-                for text in warnings_from(source, first):
-                    self._warn(text)
-                self.writer.adopt(source)
+            self._adopt(source)
             RunFolder(self.job.out).remove_span_folder(self._waiting.pop(steps))
         self._count()
+
+    def _adopt(self, source: RunFolder) -> None:
+        if self.writer.next_step < source.finished_steps():
+            for text in warnings_from(source, self.writer.next_step):
+                self._warn(text)
+            self.writer.adopt(source)
+
+    def _show_first_part(self) -> None:
+        """What a stopped run has of its first part needs no seam, and so can be read at once."""
+        for steps, source in self._waiting.items():
+            if steps.start == 0:
+                with suppress(InputError, OSError), source.locked():  # on a cluster it may still be running
+                    self._adopt(source)
 
     def _find_seam(self, steps: range, source: RunFolder) -> None:
         """Bring the run to a step from which the part's log can follow, or else to the part's end."""
