@@ -143,8 +143,8 @@ def test_look_ahead_plans_on_the_profile_or_else_on_the_last_value(tmp_path, wit
 
 
 def test_a_slow_partner_is_waited_for_and_one_that_leaves_is_named(tmp_path):
-    with federation({"homes/load": [0.5, 0.7]}, core_type="tcp", sleeps_at=1, seconds=4) as others:
-        settings = others.settings | {"subscriptions": LOADS, "timeout": "3s"}
+    with federation({"homes/load": [0.5, 0.7]}, core_type="tcp", sleeps_at=1, seconds=7) as others:
+        settings = others.settings | {"subscriptions": LOADS, "timeout": "6s"}
         results = study(tmp_path, simple(), time=hours(4), control=FIXED, helics=settings)
     assert_same_flows(results, study(tmp_path, simple(), {"Load.*": [0.5, 0.7, 0.7, 0.7]}, control=FIXED))
     assert "homes had left the federation" in warned(results)
@@ -156,6 +156,18 @@ def test_a_partner_that_dies_ends_the_run_and_the_finished_steps_are_kept(tmp_pa
         said = dss_svr("run", path, "--out", tmp_path / "run", status=1).stderr
     assert re.search(r"waited 3s .* partner \(homes\) has died.* The 3 finished steps", said)
     assert list(Results.open(tmp_path / "run").steps.step) == [0, 1, 2]
+
+
+def test_a_broker_that_dies_ends_the_run_without_a_crash(tmp_path):
+    with federation({"homes/load": [0.5] * 6}, core_type="tcp", sleeps_at=3, seconds=300) as others:
+        path = scenario_file(tmp_path, others.settings | {"subscriptions": LOADS, "timeout": "3s"})
+        line = [*COMMAND, "run", path, "--out", tmp_path / "run"]
+        with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as command:
+            next(text for text in others.partner.stdout if text == "asleep\n")
+            others.broker.kill()
+            said = command.communicate(timeout=100)[1]
+    assert (command.returncode, said.count("error:")) == (1, 1)
+    assert "has died or is cut off" in said
 
 
 def test_a_federation_that_never_starts_replaces_no_run(tmp_path):

@@ -5,6 +5,7 @@ thread while this one waits. A partner may compute for as long as it likes: its 
 and only a federation that has stopped answering them counts as lost.
 """
 
+import atexit
 import socket
 import threading
 import time
@@ -24,6 +25,8 @@ _POLL_SECONDS = 0.2  # Windows delivers no Ctrl-C during an endless wait
 _PROBE_SECONDS = 0.5
 _LEAVING_SECONDS = 3.0
 _CONNECTION_ATTEMPTS = 6  # that HELICS makes, each for its network timeout
+
+_ONE_FLAG = " This federate needs the flag wait_for_current_time_update, so no partner may set it."
 
 
 class FederationError(ConnectionError):
@@ -48,16 +51,26 @@ class Connection:
         self._outputs: dict[str, Any] = {}
         self._calls: list[Future[Any]] = []  # that may still be in native code
         self._states: dict[str, str] = {}  # of the partners, when last asked
+        self._lost = False
         self._unfilled = False  # whether the broker then waited for more federates
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        if self._federate is not None:
-            self._start(self._h.helicsFederateDisconnect, self._federate)
-            if not wait(self._calls, _LEAVING_SECONDS).not_done:
-                self._h.helicsFederateFree(self._federate)
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        h, federate = self._h, self._federate
+        if federate is not None:
+            if self._lost:  # ends the calls that wait for an answer, here and in the partners that are left
+                told = self._start(
+                    h.helicsFederateGlobalError, federate, -1, "the federation does not answer"
+                )
+                wait([told], _LEAVING_SECONDS)
+            self._start(h.helicsFederateDisconnect, federate)
+        if wait(self._calls, _LEAVING_SECONDS if kind else self._seconds).not_done:
+            # As Python exits, HELICS would free what those calls still use, and crash.
+            atexit.unregister(h.helicsCloseLibrary)
+        elif federate is not None:
+            h.helicsFederateFree(federate)
 
     def join(self, subscriptions: Iterable[str], publications: Iterable[str]) -> None:
         """Return at time 0, once the partners have published what they have for it."""
@@ -86,6 +99,8 @@ class Connection:
             h.helicsFederateEnterExecutingMode(self._federate)
 
         self._call("for the federation to start", register)
+        if h.helicsFederateGetState(self._federate) != h.HELICS_STATE_EXECUTION:
+            raise FederationError(f"the federation at {self._broker} failed as it started.{_ONE_FLAG}")
 
     def advance(self, seconds: float) -> None:
         granted = self._call(
@@ -153,6 +168,7 @@ class Connection:
             if probe and probe.done():
                 heard, probe = now if not probe.exception() and probe.result() else heard, None
             if now - heard > self._seconds:
+                self._lost = True
                 raise self._silence(purpose)
             if probe is None and self._federate is not None and now - asked >= _PROBE_SECONDS:
                 probe, asked = self._start(self._is_alive), now
@@ -199,7 +215,8 @@ class Connection:
         partners = some(name for name, state in self._states.items() if state != "disconnected")
         hints = {
             "lost comms": f" A partner has died or is cut off{f' ({partners})' if partners else ''}.",
-            "wait_for_current_time": " This federate needs that flag, so no partner may set it.",
+            "wait_for_current_time": _ONE_FLAG,
+            "unable to connect": " Check helics.broker and helics.core_type, and that it is not full.",
             "duplicate": " Give this federate another helics.name.",
         }
         hint = "".join(text for words, text in hints.items() if words in said.lower())
