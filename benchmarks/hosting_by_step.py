@@ -64,20 +64,35 @@ def row(name: str, method: str, folder: Path) -> list[object]:
         seconds[out] = time.process_time() - started
     plain = (plain + plain_day_seconds(study_file(f"{name}_day"))) / 2
 
-    series = pd.read_parquet(folder / "series/by_step.parquet").pivot(index="step", columns="bus", values="kw")[buses]
+    series = pd.read_parquet(folder / "series/by_step.parquet").pivot(
+        index="step", columns="bus", values="kw"
+    )[buses]
     firm_kw = pd.read_parquet(folder / "series/hosting_capacity.parquet").kw.to_numpy()
     sun = np.array(json.loads((folder / "series/hosting_capacity.json").read_text())["shape"])
     least = (series[sun > 0] / np.outer(sun[sun > 0], firm_kw)).min(axis=None)
-    saved, loads = ([folder / f"{stem}-{bus}.toml" for bus in buses] for stem in ("series/by-step", "load/bus"))
+    saved, loads = (
+        [folder / f"{stem}-{bus}.toml" for bus in buses] for stem in ("series/by-step", "load/bus")
+    )
     counts = (
-        [violating_steps(path, folder, {}) + violating_steps(path, folder, {"profiles.2.column": "shaped"}) for path in saved],
+        [
+            violating_steps(path, folder, {}) + violating_steps(path, folder, {"profiles.2.column": "shaped"})
+            for path in saved
+        ],
         [violating_steps(path, folder, enlarged(path, 1.1)) for path in saved],
         [violating_steps(path, folder, {}) for path in loads],
         [violating_steps(path, folder, enlarged(path, 1.02)) for path in loads],
     )
     days = [f"{seconds[out] / len(buses) / plain:.0f}" for out in ("firm", "series")]
     medians = ", ".join(f"{bus}: {kw:,.0f}" for bus, kw in series.median().items())
-    return [name, method, medians, f"{least:.1%}", *(", ".join(map(str, each)) for each in counts), *days, METHODS[method]]
+    return [
+        name,
+        method,
+        medians,
+        f"{least:.1%}",
+        *(", ".join(map(str, each)) for each in counts),
+        *days,
+        METHODS[method],
+    ]
 
 
 def rows(names: list[str], methods: list[str]) -> Iterator[list[object]]:
@@ -91,6 +106,12 @@ if __name__ == "__main__":
     asked = arguments(__doc__, ["ieee34", "ieee123", *METHODS])
     names = [name for name in asked.sections if name in STUDIES] or ["ieee34", "ieee123"]
     methods = [name for name in asked.sections if name in METHODS] or list(METHODS)
-    columns = ["Study", "Method", "Median kW", "Least, of the firm size's power", "Violating steps: the series"]
+    columns = [
+        "Study",
+        "Method",
+        "Median kW",
+        "Least, of the firm size's power",
+        "Violating steps: the series",
+    ]
     columns += ["At 10% more", "A firm load", "At 2% more", "Plain days a bus: firm", "By step", "Aim"]
     print_table(columns, rows(["ieee13"], ["regcontrol"]) if asked.quick else rows(names, methods))

@@ -41,6 +41,7 @@ class Baseline:
     operations: Counter[str] = field(default_factory=Counter)  # by regulator
     node_steps: int = 0  # the study's size
     near_limit: dict[Row, NearLimit] = field(default_factory=dict)
+    import_kw: tuple[float, ...] = ()  # by step
 
 
 def operations_by_regulator(taps: list[dict[str, int]]) -> Counter[str]:
@@ -57,7 +58,7 @@ def positions(record: StepRecord) -> dict[str, int]:
 def survey(study: Study, shape: Floats, options: Options, added_loading_pct: float | None) -> Baseline:
     """Run a study whose plant is idle. `added_loading_pct` is a loading limit that the scenario lacks."""
     judge = Judge(study, Existing(), added_loading_pct)
-    log, named_taps, taps = _ExistingLog(judge, options), [], []
+    log, named_taps, taps, import_kw = _ExistingLog(judge, options), [], [], []
     worst_steps: dict[int, tuple[float, int, OperatingPoint]] = {}  # by score: its least, step and flow
     first, violating, least_power = None, 0, _CRITICAL_SHARE * shape.max()
     sign = options.hosted.injected_kva.real
@@ -78,6 +79,7 @@ def survey(study: Study, shape: Floats, options: Options, added_loading_pct: flo
         first, violating = first or breach, violating + bool(breach)
         named_taps.append(positions(record))
         taps.append(point.taps)
+        import_kw.append(point.import_kw)
         if (power := shape[step]) >= least_power:
             # The most power, the most flow in its direction, and the least room to either limit for each kW.
             sides = (excess_pu[rows.of_kind(side)] for side in (Kind.OVERVOLTAGE, Kind.UNDERVOLTAGE))
@@ -90,7 +92,10 @@ def survey(study: Study, shape: Floats, options: Options, added_loading_pct: flo
     counts = operations_by_regulator(named_taps)
     controls = _regulating(study.controller.circuit.scope)
     near = {row: NearLimit(pu, controls[row[1]]) for row, pu in log.near_limit.items() if row[1] in controls}
-    return Baseline(first, True, violating, existing, critical, tuple(taps), counts, len(shape) * nodes, near)
+    size = len(shape) * nodes
+    return Baseline(
+        first, True, violating, existing, critical, tuple(taps), counts, size, near, tuple(import_kw)
+    )
 
 
 def _regulating(scope: ControlScope) -> dict[str, str]:

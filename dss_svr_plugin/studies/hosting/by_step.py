@@ -2,7 +2,7 @@
 
 Each step's edge is found in turn, from the state that the last one's left. Taps have memory, so the series
 then runs afresh in two ways: at the limit throughout, and as far as the sun, or the load's shape, allows. A
-step that fails is lowered, and the series stands once every such run has held with no step lowered.
+step that fails is lowered, and the series stands once it has held, unchanged, in every such run.
 """
 
 from collections import Counter
@@ -17,7 +17,7 @@ from ...grid.arrays import Floats
 from ...scenario import Scenario
 from . import variants
 from .breach import Breach, Limit
-from .edge import MARGIN, bracket
+from .edge import MARGIN, bracket, rounded
 from .options import LEAST_KW
 from .site import Site
 from .step_trials import StepTrials
@@ -30,6 +30,7 @@ _MOST_FAILURES = 3  # of one step, after which those before it are taken for the
 _MOST_RUN_UPS = 24  # times that the steps before one are lowered, for it to hold at all
 _MOST_RUN_UPS_FOR_MORE = 7  # and for it to take the firm size's power
 _MOST_ROUNDS = 30
+_MEMORY = 0.9  # the weight that a step's change keeps from one step to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,20 +80,32 @@ class _SeriesSearch:
         return np.asarray(np.minimum(self.kw, self.kw.max() * self._shape))
 
     def find_edges(self, kw: float) -> None:
+        """Each search starts from the last edge, and follows the feeder's own import as the edges have."""
         shared, max_kw = self._shared, self._shared.options.max_kw
         scenario, stride = variants.for_step_sizing(self.scenarios[0]), MARGIN**4
-        with StepTrials(shared, scenario, self._site, 2 * kw, sizing=True) as trials:
-            for step in range(len(self.kw)):
+        changes_kw = np.diff(shared.baseline.import_kw, prepend=shared.baseline.import_kw[0]).tolist()
+        products = squares = 0.0  # of a running least-squares fit
+        with StepTrials(shared, scenario, self._site, kw, sizing=True) as trials:
+            for step, change_kw in enumerate(changes_kw):
                 announce(f"finding the limit of step {step + 1:,} of {len(self.kw):,}")
-                held_kw = self._edge(trials, step, min(kw, max_kw), max_kw, stride)
-                kw, stride = (held_kw, MARGIN) if held_kw else (kw, MARGIN**32)
+                guess_kw = max(kw + change_kw * products / (squares or 1), kw / 2, LEAST_KW)
+                start_kw = max_kw if kw == max_kw else min(rounded(guess_kw), max_kw)
+                if not (held_kw := self._edge(trials, step, start_kw, max_kw, stride)):
+                    stride = MARGIN**32
+                    continue
+                products = _MEMORY * products + change_kw * (held_kw - kw)
+                squares, kw, stride = _MEMORY * squares + change_kw**2, held_kw, MARGIN
 
     def confirm(self) -> bool:
         """Lower the series until it holds in every run, and say whether it came to that."""
         ways = [True, False] if self._shape.min() < 1 else [False]
         runs, held = list(product(self.scenarios, ways)), 0
         for scenario, shaped in runs * _MOST_ROUNDS:
-            held = held + 1 if not self.kw.any() or self._holds(scenario, shaped) else 0
+            before_kw = self.kw.copy()
+            if self.kw.any() and not self._holds(scenario, shaped):
+                held = 0
+            else:
+                held = held + 1 if np.array_equal(before_kw, self.kw) else 1
             if held == len(runs):
                 return True
         return False
@@ -104,20 +117,21 @@ class _SeriesSearch:
             self.kw[:] = 0
 
     def _holds(self, scenario: Scenario, shaped: bool) -> bool:
-        """Run the series once, and lower each step that fails."""
+        """Run the series once, and lower each step that fails. Say whether what is left is known to hold."""
         size_kw, held = float(self.kw.max()), True
         powers_kw = self._powers_kw = self.shaped_kw() if shaped else self.kw.copy()
         with StepTrials(self._shared, scenario, self._site, size_kw) as trials:
-            trials.multipliers[:] = powers_kw / size_kw
+            trials.multipliers[:], taken_kw = powers_kw / size_kw, powers_kw.copy()
             for step, kw in enumerate(powers_kw.tolist()):
                 announce(f"confirming step {step + 1:,} of {len(self.kw):,}")
                 if not (breach := trials.check(kw)):
                     trials.take(kw)
                     continue
-                held = False
                 self._failures[step] += 1
-                self._edge(trials, step, kw / MARGIN ** self._failures[step], kw, MARGIN, breach)
-        return held
+                lower_kw = self._edge(trials, step, kw / MARGIN ** self._failures[step], kw, MARGIN, breach)
+                held &= shaped and trials.is_exact and lower_kw > 0 and not breach.is_final
+                taken_kw[step] = lower_kw
+        return held and np.array_equal(taken_kw, self.shaped_kw() if shaped else self.kw)
 
     def _edge(
         self,

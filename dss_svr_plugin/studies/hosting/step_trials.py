@@ -25,9 +25,9 @@ _SWITCHGEAR = ("circuit.winding_taps", "circuit.steps_closed")
 class StepTrials:
     """Each trial of a step starts from the controller's checkpoint after the step before.
 
-    A run in which no step is tried twice is exactly the scenario's run. Any other is a guide, as controls
-    hold state that no checkpoint shows. While `sizing`, a plant's rating follows the power that is tried, and
-    a scheduler is asked only whether the limits can be held.
+    A run in which no step is tried twice is exactly the scenario's run. Any other is only a guide, unless
+    `is_exact`, as controls may hold state that no checkpoint shows. While `sizing`, a plant's rating follows
+    the power that is tried, and a scheduler is asked only whether the limits can be held.
     """
 
     def __init__(
@@ -62,6 +62,9 @@ class StepTrials:
         self._criteria = StepCriteria(study, shared.options)
         self._first_taps = study.controller.circuit.present_taps()
         self._has_delays = study.driver.control_mode > STATIC
+        circuit, seconds = study.controller.circuit, shared.profiles.clock.step.total_seconds()
+        hidden = circuit.own.hide_state(circuit.dss, study.driver.control_mode, seconds)
+        self.is_exact = not (study.optimises or hidden or circuit.own.protection)
         # A scheduler that may move at will starts best from what held last. Under delays, what has moved in
         # this step was set off by the one before, and would not be set off again.
         free = self._sizing and not variants.caps_operations(self._scenario)
