@@ -17,6 +17,7 @@ from .search import Repair
 
 _MOST_CONCESSIONS = 3  # rounds, each linearised where the last one landed
 _GUESSING_ROUNDS = 2
+_PLAINLY_LESS = 0.9  # of a violation's severity
 _TRUSTED_POSITIONS = 2  # after a longer move, the concessions are chosen again
 
 
@@ -84,8 +85,32 @@ class Starts:
     def best(self, start: OperatingPoint, proposed: Setpoints | None, expected: bool) -> OperatingPoint:
         """Hold the margin, or else the limits, or else come as close to them as can be.
 
-        Where a violation is `expected`, it first asks which limits can be held.
+        Where a violation is `expected`, it first asks which limits can be held. Where one remains, the step
+        that the feeder's own controls would take is a second start, if it is plainly better.
         """
+        best, scope = self._best_from(start, proposed, expected), self.repair.merit.scope
+        if not (self.eases and scope.gangs) or (best.converged and scope.limits.holds(best)):
+            return best
+        regulated = self._as_regcontrols(start, _PLAINLY_LESS * self.rank(best)[0])
+        if regulated is None:
+            return best
+        improved = self._best_from(regulated, None, not scope.limits.holds(regulated))
+        return min(best, regulated, improved, key=self.rank)
+
+    def _as_regcontrols(self, start: OperatingPoint, severity: float) -> OperatingPoint | None:
+        """The allowed flow nearest to the RegControls', with no DG dispatched, if it is less severe."""
+        repair, scope = replace(self.repair, allowed=self.ranges[0]), self.repair.merit.scope
+        units, circuit = scope.dispatchable, repair.circuit
+        free_kva = units.nearest_allowed(units.uncurtailed(np.zeros(len(units), dtype=complex)), start)
+        own = circuit.under_regcontrols(scope.redispatched(start, free_kva))
+        if own is None or not self.rank(own)[0] < severity:
+            return None
+        if circuit.own.capacitors and own.settled and repair.allowed.allows(scope.positions(own)):
+            circuit.carries_capacitors = True
+        point = repair.attempt(circuit.setpoints_of(own), own)
+        return point if self.rank(point)[0] < severity else None
+
+    def _best_from(self, start: OperatingPoint, proposed: Setpoints | None, expected: bool) -> OperatingPoint:
         found = [] if expected else [self._holding(self.repair, start, proposed)]
         if found and self.repair.merit.holds(found[0]):
             return found[0]

@@ -9,12 +9,20 @@ from ...grid.scope import ControlScope
 from ...grid.state import OperatingPoint
 from ..actuate.availability import Availability
 from ..actuate.handover import Handover
+from ..actuate.regcontrols import HeldRegControls
 from ..api.balance import PowerBalance
 from ..api.bulk import last_solution, start_from
 from ..api.engine import Engine
 from ..api.solving import MAX_CONTROL_ROUNDS, STATIC, SolveStatus, solve, solve_without_controls
 from ..api.storage import Stores
-from ..api.switchgear import Contacts, set_steps_closed, set_winding_taps, steps_closed, winding_taps
+from ..api.switchgear import (
+    Contacts,
+    close_steps,
+    set_steps_closed,
+    set_winding_taps,
+    steps_closed,
+    winding_taps,
+)
 from ..extract.own_controls import OwnControls
 from ..measure.readback import Readback
 
@@ -47,10 +55,14 @@ class HeldCircuit:
         self.available_kw = np.zeros(len(feeder.dg))
         self._dispatched: tuple[Complexes, Floats] | None = None
         self.availability = Availability(dss, scope, self.handover)
+        self._regcontrols = HeldRegControls(dss, scope)
         self.handover.take()
         self.balance = PowerBalance(dss)
         self._readback = Readback(dss, scope, tried, self.balance)
         locked = [scope.locked_steps.get(k, now) for k, now in enumerate(steps_closed(dss, feeder))]
+        # A CapControl takes a bank with no step closed for on until its terminal is open, as after any trial.
+        for k in np.flatnonzero(self._moving & np.equal(locked, 0) & tried):
+            close_steps(dss, feeder.capacitors[k], 0)
         self.start_at(winding_taps(dss, feeder), np.array(locked, dtype=np.int64))
 
     def present_taps(self) -> Ints:
@@ -72,16 +84,21 @@ class HeldCircuit:
         self._start_taps = self.present_taps().tolist()
         self._start_contacts = self.contacts.are_open()
 
-    def reset(self, taps: Ints, steps: Ints) -> Ints:
-        """Set what is scheduled, and put the rest as the step began. Return the capacitors' steps."""
+    def reset(self, taps: Ints, steps: Ints, all_capacitors: bool = False) -> Ints:
+        """Set what is scheduled, and put the rest as the step began. Return the capacitors' steps.
+
+        With `all_capacitors`, those under their own control start from `steps` too.
+        """
         if self._taps_pu is not self.start_taps_pu or taps.tolist() != self._start_taps:
             taps_pu = np.where(self._scope.own_control, self.start_taps_pu, self._feeder.winding_taps(taps))
             self._taps_pu = set_winding_taps(self.dss, self._feeder, taps_pu, self._taps_pu)
         self.contacts.set_open(self._start_contacts)
         if not self._any_moving:
             return self.start_steps
-        closed, scheduled = self.start_steps.copy(), self._scope.capacitors.capacitor
-        closed[scheduled] = steps[scheduled]
+        closed, given = self.start_steps.copy(), self._scope.capacitors.capacitor
+        closed[given] = steps[given]
+        if all_capacitors:
+            closed[self._moving] = steps[self._moving]
         set_steps_closed(self.dss, self._feeder, closed, self._moving)
         return closed
 
@@ -106,6 +123,14 @@ class HeldCircuit:
             self._own.disarm(self.dss)  # no trial of the next step would foresee what the hunt left queued
         set_steps_closed(self.dss, self._feeder, steps_if_hunting, self._moving)
         return solve_without_controls(self.dss, self.balance, tight)._replace(settled=False)
+
+    def solve_under_regcontrols(self, tight: bool) -> SolveStatus:
+        """With the scheduled regulators, too, left to their controls."""
+        with self._regcontrols.released():
+            status = solve(self.dss, MAX_CONTROL_ROUNDS, self.balance, tight)
+        self._own.disarm(self.dss)
+        self._taps_pu = winding_taps(self.dss, self._feeder)
+        return status
 
     def measure(self, status: SolveStatus, extremes: Sequence[OperatingPoint] = ()) -> OperatingPoint:
         undisturbed = status == _CLEAN and self.dss.Solution.ControlIterations() == 1

@@ -11,6 +11,7 @@ from ..api.bulk import last_solution, start_from
 from ..api.engine import Engine
 from ..api.solving import (
     EVENT,
+    STATIC,
     SolveStatus,
     clock_seconds,
     set_clock,
@@ -55,6 +56,9 @@ class LiveCircuit:
     """Making one takes the circuit over. Every trial of a step starts from the same control states.
 
     `actual` is the circuit in which the step counts, and `tried` the one in which trials run.
+
+    Once `carries_capacitors` is set, and for the rest of the step, CapControls start from the steps that the
+    set-points have. They then keep what they did on the way there, which a jump of the taps would not repeat.
     """
 
     def __init__(
@@ -138,6 +142,17 @@ class LiveCircuit:
             self.latest = replace(self.latest, near_collapse=True)
         return self.latest
 
+    def under_regcontrols(self, setpoints: Setpoints) -> OperatingPoint | None:
+        """The trial in which the RegControls move the taps on from these. None where they cannot be asked."""
+        tried = self.tried
+        held_still = self._trials is Trials.WITHOUT_CONTROLS and self.own.any
+        if held_still or tried.dss.Solution.ControlMode() != STATIC:
+            return None
+        tried.dispatch(setpoints.dispatch_kva)
+        self._reset_trial(setpoints.taps, setpoints.steps_closed)
+        self.latest = tried.measure(tried.solve_under_regcontrols(tight=not self._seen.rounding))
+        return self.latest
+
     def return_to(self, point: OperatingPoint) -> OperatingPoint:
         """Leave the trials at an earlier one's set-points."""
         return point if point is self.latest else self.attempt(self.setpoints_of(point))
@@ -190,7 +205,7 @@ class LiveCircuit:
             self.tried.restore_dispatch(saved)
 
     def _begin_trials(self) -> None:
-        self._seen = _Seen()
+        self._seen, self.carries_capacitors = _Seen(), False
         if self.twin:
             self.tried.start_at(self.actual.start_taps_pu, self.actual.start_steps)
 
@@ -210,13 +225,17 @@ class LiveCircuit:
     def _solve_extremes(self, taps: Ints, steps: Ints) -> list[OperatingPoint]:
         return [self.tried.measure(self._solve_trial(taps, steps)) for _ in self._extremes]
 
-    def _solve_trial(self, taps: Ints, steps: Ints, cold: bool = False) -> SolveStatus:
-        tried, dss, tight = self.tried, self.tried.dss, not self._seen.rounding
+    def _reset_trial(self, taps: Ints, steps: Ints) -> Ints:
+        tried, dss = self.tried, self.tried.dss
         if self.twin:
             switched = self.own.capacitors and (dss.Solution.ControlIterations() != 1 or tried.status.slow)
             if switched or dss.CtrlQueue.QueueSize():
                 self.own.disarm(dss)
-        steps = tried.reset(taps, steps)
+        return tried.reset(taps, steps, self.carries_capacitors)
+
+    def _solve_trial(self, taps: Ints, steps: Ints, cold: bool = False) -> SolveStatus:
+        tried, dss, tight = self.tried, self.tried.dss, not self._seen.rounding
+        steps = self._reset_trial(taps, steps)
         if cold:
             dss.YMatrix.SolutionInitialized(False)
         if self._trials is Trials.WITHOUT_CONTROLS:
@@ -231,7 +250,7 @@ class LiveCircuit:
 
     def _solve_step(self, taps: Ints, steps: Ints, tight: bool) -> SolveStatus:
         actual, step = self.actual, self._step
-        actual.reset(taps, steps)
+        actual.reset(taps, steps, self.carries_capacitors)
         step.cleaned_up = step.metered or bool(self.own.signalled)
         if step.cleaned_up:
             rounds = max(actual.rounds, self.dss.Solution.MaxControlIterations() * step.metered)
