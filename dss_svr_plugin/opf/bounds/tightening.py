@@ -3,6 +3,13 @@
 Only flows that cost less than a cutoff matter: if there is none, the cutoff is a bound. Among those, each
 range is narrowed by optimising its quantity over the relaxation, and is split where that no longer helps.
 All of it depends on the step's loads and its cutoff, so none of it is kept.
+
+1. The power into each conductor is enclosed in a disk, whose secant caps its squared current (`disks`).
+2. A solve shows which ranges cost the bound most: of a tap, a capacitor's steps, a unit's kW or kvar, or the
+   voltage across a load.
+3. Up to four of them are narrowed, by minimising and maximising each. Taps and steps round inwards.
+4. Where that stalls, the worst range is split, at a whole position or a curve's corner if it has one. The
+   part with the lowest bound is taken next.
 """
 
 import heapq

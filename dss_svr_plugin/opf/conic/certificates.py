@@ -3,6 +3,9 @@
 For multipliers in the dual cones, the Lagrangian is below the cost at every feasible point, whatever the
 parameters are. It is linear in x, so its least value over a set that holds every true power flow is a bound.
 That one formula allows for the solver's residual, and carries a solution over to other loads.
+
+In that set, a voltage has its limits or its assumed range, and a product the corners of its envelope. The
+power through a bank follows from its voltage and its ceiling on the current. For a block, see `_shortfall`.
 """
 
 import zlib
