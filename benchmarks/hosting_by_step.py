@@ -10,14 +10,16 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from harness import arguments, print_table, scratch, study_file
-from hosting import plain_day_seconds, settings
+from hosting import settings
 
 from dss_svr_plugin import Scenario, hosting_capacity, run
 from dss_svr_plugin.studies.hosting import capacity
 from dss_svr_plugin.studies.pool import Outcome, Pool
 from dss_svr_plugin.studies.saving import scenario_toml
 
-from audit import audit  # isort: skip (importing `hosting` has put it on the path)
+# Importing `hosting` has put these on the path.
+from audit import audit  # isort: skip
+from plain_qsts import one_loop_seconds  # isort: skip
 
 STUDIES = {
     "ieee34": (1.05, ["816", "830", "840", "848", "890"]),
@@ -53,16 +55,27 @@ def enlarged(saved: Path, factor: float) -> dict[str, object]:
     return {"feeder.commands": [*commands[:-1], f"{commands[-1]} {sizes}"]}
 
 
+def plain_days(name: str, scenario: Scenario, buses: list[str], out: Path, **options: bool) -> float:
+    """For each bus. A plain day is timed between the buses, so that both see the same load on the machine."""
+    plain_seconds, started = [], time.process_time()
+
+    def time_plain_days(*_: int) -> None:
+        nonlocal started
+        before = time.process_time()
+        with patch.object(time, "perf_counter", time.process_time):
+            plain_seconds.extend(one_loop_seconds(study_file(f"{name}_day")) for _ in range(3))
+        started += time.process_time() - before
+
+    with patch.object(capacity, "Pool", InThisProcess):
+        hosting_capacity(scenario, buses, out, ignore_loading=True, progress=time_plain_days, **options)
+    return (time.process_time() - started) / len(buses) / float(np.mean(plain_seconds))
+
+
 def row(name: str, method: str, folder: Path) -> list[object]:
     v_max, buses = STUDIES[name]
     scenario = Scenario.load(study_file(f"{name}_day"), [*settings(method), f"limits.v_max={v_max}", "dg=[]"])
-    plain, seconds = plain_day_seconds(study_file(f"{name}_day")), {}
-    for out, options in {"firm": {}, "series": {"by_step": True}, "load": {"load": True}}.items():
-        started = time.process_time()
-        with patch.object(capacity, "Pool", InThisProcess):
-            hosting_capacity(scenario, buses, folder / out, ignore_loading=True, **options)
-        seconds[out] = time.process_time() - started
-    plain = (plain + plain_day_seconds(study_file(f"{name}_day"))) / 2
+    options = {"firm": {}, "series": {"by_step": True}, "load": {"load": True}}
+    days = {out: plain_days(name, scenario, buses, folder / out, **given) for out, given in options.items()}
 
     series = pd.read_parquet(folder / "series/by_step.parquet").pivot(
         index="step", columns="bus", values="kw"
@@ -82,7 +95,6 @@ def row(name: str, method: str, folder: Path) -> list[object]:
         [violating_steps(path, folder, {}) for path in loads],
         [violating_steps(path, folder, enlarged(path, 1.02)) for path in loads],
     )
-    days = [f"{seconds[out] / len(buses) / plain:.0f}" for out in ("firm", "series")]
     medians = ", ".join(f"{bus}: {kw:,.0f}" for bus, kw in series.median().items())
     return [
         name,
@@ -90,7 +102,7 @@ def row(name: str, method: str, folder: Path) -> list[object]:
         medians,
         f"{least:.1%}",
         *(", ".join(map(str, each)) for each in counts),
-        *days,
+        *(f"{days[out]:.0f}" for out in ("firm", "series")),
         METHODS[method],
     ]
 

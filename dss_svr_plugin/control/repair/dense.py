@@ -33,10 +33,6 @@ def suits(model: LinearModel) -> bool:
     return model.merit.conceded is None and sum(map(len, model.origin)) <= _MOST_CONTROLS
 
 
-def can_branch(model: LinearModel) -> bool:
-    return len(model.origin.positions) <= FEW_POSITIONS and len(model.dg_centre) <= _FEW_DISPATCHED
-
-
 def held_dispatch(model: LinearModel, positions: Array, margin_pu: float) -> tuple[Controls, Floats] | None:
     """The best dispatch at these positions, and the merit's slope by each once DG has answered."""
     start, count = Controls(positions, model.dg_centre), len(positions)
@@ -69,7 +65,7 @@ def whole_positions(
     model: LinearModel, allowed: PositionRange, cutoff_kw: float, gap_kw: float
 ) -> Branched | None:
     """The best controls that hold the limits, if their merit and wear are below `cutoff_kw`."""
-    if not can_branch(model):
+    if len(allowed.previous) > FEW_POSITIONS or len(model.dg_centre) > _FEW_DISPATCHED:
         return None
     for _ in range(MOST_ROUNDS):
         found = _Branching(model, allowed).search(cutoff_kw, gap_kw)

@@ -10,7 +10,9 @@ from ...grid.state import OperatingPoint
 from . import dense
 from .best_move import held
 from .controls import Controls, PositionRange
-from .linear_model import LinearModel
+from .integer import add_dispatch
+from .linear_model import MILLI, MOST_ROUNDS, LinearModel
+from .milp import Milp
 from .search import Repair
 
 _MOST_MOVES = 6  # each corrects the linear model's error in the last
@@ -38,7 +40,7 @@ def any_holding(repair: Repair, start: OperatingPoint) -> OperatingPoint | None:
         if merit.holds(point) or not point.converged:
             break
         model = LinearModel(replace(merit, reserve_pu=-_USED_SLACK_PU), point)
-        if not (dense.suits(model) and dense.can_branch(model)):
+        if not dense.suits(model):
             return None
         if (x := _nearest_holding(model, repair.allowed)) is None and model.excess.max() > _FAR_PU:
             model = LinearModel(replace(merit, reserve_pu=-_ERROR_SHARE * model.excess.max()), point)
@@ -56,4 +58,22 @@ def _nearest_holding(model: LinearModel, allowed: PositionRange) -> Controls | N
         return kept[0] if kept else None
     near = replace(allowed, previous=positions, price_kw=np.full(len(positions), model.merit.base_kw))
     found = dense.whole_positions(model, near, _ANY_COST_KW, _ANY_COST_KW)
-    return found.x if found else None
+    return found.x if found else _by_milp(model, allowed)
+
+
+def _by_milp(model: LinearModel, allowed: PositionRange) -> Controls | None:
+    """Where the dense solver has too many controls, or so little room that it runs out of nodes."""
+    start = model.origin.positions
+    for _ in range(MOST_ROUNDS):
+        milp, (slopes, room, _), same = Milp(), model.rows(), np.eye(len(start))
+        positions = milp.variables(0 * start, allowed.lowest, allowed.highest, whole=True)
+        moved = milp.variables(np.ones(len(start)), 0, np.inf)
+        for sign in (1, -1):
+            milp.at_most([(sign * same, positions), (-same, moved)], sign * start)
+        dg = add_dispatch(milp, model, 0 * model.dg_centre)
+        milp.at_most([(MILLI * slopes.positions, positions), (MILLI * slopes.dispatch, dg)], MILLI * room)
+        if (found := milp.solve((positions[:0], start[:0]), _ANY_COST_KW)) is None:
+            return None
+        if not model.admit(x := Controls(np.rint(found[positions]), found[dg])):
+            return x
+    return None

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from ...control.repair.feasibility import Effort
 from ...scenario import Scenario
 from ..study import Study
 from . import variants
@@ -27,8 +28,10 @@ _OVER_RATING = 1.003  # less than this moves the edge by little
 class Screen:
     """Its circuit is compiled at the first size, and the plant is resized in it for the others."""
 
-    def __init__(self, shared: Shared, scenario: Scenario, site: Site) -> None:
-        self._shared, self._scenario, self._site = shared, scenario, site
+    def __init__(
+        self, shared: Shared, scenario: Scenario, site: Site, effort: Effort = Effort.HOLDING
+    ) -> None:
+        self._shared, self._scenario, self._site, self._effort = shared, scenario, site, effort
         self._scheduled, self._stack = scenario.control.optimises, ExitStack()
         self._opened: tuple[Study, Judge] | None = None
         self._periods = [range(step, step + 1) for step in shared.baseline.critical]
@@ -76,7 +79,8 @@ class Screen:
         if self._opened is None:
             self._first_kw, self._multipliers[:] = kw, shared.shape
             own = None if isinstance(hosted, Plant) else self._multipliers
-            study = self._stack.enter_context(shared.open(self._scenario, self._site, kw, multipliers=own))
+            opening = shared.open(self._scenario, self._site, kw, effort=self._effort, multipliers=own)
+            study = self._stack.enter_context(opening)
             self._opened = study, Judge(study, shared.baseline.existing)
         elif not isinstance(hosted, Plant):
             self._multipliers[:] = shared.shape * kw / self._first_kw

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from functools import cache
 
+from ...control.repair.feasibility import Effort
 from ...scenario import Scenario
 from . import variants
 from .breach import Breach, Limit
@@ -20,6 +21,7 @@ CRITERIA_REACH = 4  # times the size that the limits allow: a criterion is follo
 _SCREEN_RESOLUTION = 1.01
 _FIRST_STRIDE = 1.1  # from the linear estimate; each further stride is the square of the last
 _MOST_SCREENINGS = 4
+_MOST_CLIMBS = 4
 # Of these the worst few join the screen. A step that a scheduler cannot hold takes it long.
 _BREACHES_SOUGHT = {False: 12, True: 1}
 _BREACHES_FED_BACK = 2
@@ -120,6 +122,8 @@ class _BusSearch:
         can_size = fast.control.optimises and fast.control.repair and shared.options.hosted == Plant()
         if can_size and (edge_kw := scheduled_edge_kw(shared, fast, self._site, kw)):
             kw, sized = min(rounded(max(edge_kw / _UNDER_THE_EDGE, LEAST_KW)), max_kw), True
+            if (larger_kw := self._climbed_kw(kw)) > kw and not self._breaches(fast, larger_kw):
+                return larger_kw
         with Screen(shared, variants.for_screening(fast), self._site) as screen:
             for _ in range(_MOST_SCREENINGS):
                 if not sized:
@@ -131,6 +135,17 @@ class _BusSearch:
                 if not found or not screen.check(kw):  # the latter: only the whole span shows this fault
                     break
                 stride, sized = MARGIN, False
+        return kw
+
+    def _climbed_kw(self, kw: float) -> float:
+        """A scheduler curtails a little early. Each margin gained here saves a run of the span."""
+        with Screen(
+            self._shared, variants.for_screening(self._fast), self._site, Effort.FEASIBILITY
+        ) as screen:
+            for _ in range(_MOST_CLIMBS):
+                if scaled(kw) >= self._max_kw or screen.check(scaled(kw)):
+                    break
+                kw = scaled(kw)
         return kw
 
     def _measure(self, kw: float) -> dict[Limit, Reading] | None:
