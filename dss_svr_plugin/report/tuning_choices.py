@@ -104,7 +104,7 @@ class TuningChoices:
         if binding:
             found.append(
                 f"The case that binds is {binding['case']} ({binding['limit']}). The stress cases cost "
-                f"{max(stress['cost_kwh'], 0):,.0f} kWh of saving, against settings for the span alone, "
+                f"{stress['cost_kwh']:,.0f} kWh of saving, against settings for the span alone, "
                 f"which are worse than the shipped ones in {binding['cases_worse']} of them."
             )
         elif stress["cost_kwh"] is not None:

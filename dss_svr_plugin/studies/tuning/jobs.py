@@ -29,7 +29,8 @@ class Jobs:
 
         def keep(name: str, outcome: Outcome[Any]) -> None:
             for message in outcome.warnings if warns else ():
-                warn(message)
+                # What happened at some step is said of one run, and not of the settings that will be found.
+                warn(f"Under {name}: {message}" if message.startswith("At ") else message)
             outcomes[name], found[name] = outcome, outcome.value
             if jobs[name].kind and outcome.error is None:
                 self._folder.remember(name, outcome.value)

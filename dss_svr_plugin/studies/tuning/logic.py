@@ -53,7 +53,9 @@ class Logic:
         }
         # By key, row and controller: the candidates' values, and the feeder's where a key is not tuned.
         tuned = {key: np.tile(self._fixed.get(key, []), (len(candidates), 1)) for key in FORWARD + REVERSE}
-        tuned |= {key: np.zeros((len(candidates), len(capacitors))) for key in THRESHOLDS}
+        for key in THRESHOLDS:  # a leading power factor counts on from 1
+            given = [c.values[key] % 2 if c.kind == "powerfactor" else c.values[key] for c in capacitors]
+            tuned[key] = np.tile(given, (len(candidates), 1))
         place = {r.name: k for k, r in enumerate(regulators)} | {c.name: k for k, c in enumerate(capacitors)}
         for setting, values in zip(settings, candidates.T, strict=True):
             if setting.element in place:  # another configuration of the feeder may leave it out

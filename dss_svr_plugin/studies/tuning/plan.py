@@ -98,7 +98,7 @@ class Plan:
 
     def under_stress(self, values: Floats) -> Scenario:
         """Regulators creep, so that they stop at the edge of a band. No case may open a fuse for the next."""
-        scenario = self.trial(values)
+        scenario = _with(self.trial(values), "control", objective="import")  # the cases have no prices
         commands = [f"Edit {word(each.name)} maxtapchange=1" for each in self.controllers.regulators]
         commands += [f"BatchEdit {kind}..* enabled=no" for kind in _PROTECTION]
         what_if = (*scenario.feeder.what_if, *commands)
@@ -188,6 +188,11 @@ def _also(plan: Plan, other: Plan) -> Plan:
 
 
 def _plan_of(given: Scenario, options: TuneOptions) -> Plan:
+    if given.helics:
+        raise InputError(
+            f"{_where(given)}: tune runs the span many times, which a federate cannot; remove [helics], and "
+            "give what it subscribes to as profiles"
+        )
     scenario = _with(given, "control", method="regcontrol")
     with open_study(scenario) as study:
         circuit, clock = study.controller.circuit, study.profiles.clock

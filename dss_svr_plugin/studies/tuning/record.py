@@ -124,7 +124,7 @@ def _stress(rounds: Rounds) -> dict[str, Any] | None:
             "limit": str(limit),
             "cases_worse": int(worse.sum()),
         }
-        found["cost_kwh"] = rounds.best.cost_kwh - free.cost_kwh
+        found["cost_kwh"] = max(rounds.best.cost_kwh - free.cost_kwh, 0.0)
         found["span_only"] = _summary(free)
     return found
 

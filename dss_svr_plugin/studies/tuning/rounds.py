@@ -77,7 +77,7 @@ class Rounds:
             yield from self._rounds("cost", "cost round", thorough=wanted)
         if self.cases:
             problem = self.steering.problem(self.best, options.prefer, stressed=False)
-            strides = _FIRST_STRIDES[:1] if self.best is self.shipped else _LATER_STRIDES[1:]
+            strides = _FIRST_STRIDES[:1] if self.best is self.shipped else _LATER_STRIDES[:1]
             start = problem.space.fit if self.best is self.shipped else self.best.values
             found = self._search("without stress cases", problem, start, strides, 0, thorough=False)
             self.unstressed = self._offer(self._confirm("without stress cases", found.values))
@@ -88,7 +88,7 @@ class Rounds:
         latest = self.ends[prefer]
         for number in range(1, (MOST_ROUNDS if thorough else _ROUNDS_FOR_SHOW) + 1):
             problem = self.steering.problem(latest, prefer)
-            strides = _FIRST_STRIDES if number == 1 else _LATER_STRIDES
+            strides: tuple[float, ...] = _FIRST_STRIDES if number == 1 else _LATER_STRIDES
             start = problem.space.fit if number == 1 and latest is self.shipped else latest.values
             strides = strides if thorough and (prefer == "limits" or number == 1) else strides[:1]
             found = self._search(f"{name} {number}", problem, start, strides, number, thorough)
@@ -149,8 +149,9 @@ class Rounds:
             if (clear or mended[k] >= _CLEAR_STEPS) and not self._known(without[k + 1]):
                 self.changes[control] = ControllerChange("gain" if clear else "violations", gain_kwh, True)
                 continue
-            kept = "+".join(str(each) for each in controls if each != control)
-            undone = self._confirm(f"changing only {kept}", without[k + 1])
+            undone = self._confirm(
+                f"{len(controls)} changes less that of controller {control}", without[k + 1]
+            )
             gain_kwh = undone.cost_kwh - best.cost_kwh
             earns = gain_kwh >= least_kwh and gain_kwh > 0
             if not earns and undone.violations <= best.violations and undone.no_worse_than(self.shipped):

@@ -108,7 +108,9 @@ def search(
     tried = [start := problem.space.nearest(start)]
     attempts = _ATTEMPTS if thorough else 1
     for attempt in range(attempts):
-        tried.append(_optimised(problem, tried[-1], periods, stride, _ATTEMPTS * seed + attempt))
+        # A start that is good by another measure is hard to beat at first, which is no sign of an optimum.
+        patient = not thorough or problem.budget is not None
+        tried.append(_optimised(problem, tried[-1], periods, stride, _ATTEMPTS * seed + attempt, patient))
         score = problem.score(tried[-1][None])
         penalty = (score.penalty + score.forbidden)[:, 0] * (score.worst_pu[:, 0] > LIMIT_SLACK_PU / 2)
         if attempt == attempts - 1 or (grown := with_failing(periods, penalty)) == periods:
@@ -124,7 +126,10 @@ def with_failing(periods: list[int], failure: Floats) -> list[int]:
     return sorted(periods + worst[: max(0, min(ADDED_AT_ONCE, MOST_PERIODS - len(periods)))])
 
 
-def _optimised(problem: Problem, origin: Floats, periods: list[int], stride: float, seed: int) -> Floats:
+def _optimised(
+    problem: Problem, origin: Floats, periods: list[int], stride: float, seed: int, patient: bool
+) -> Floats:
+    """A `patient` search goes on while it beats its own candidates, and another while it beats `origin`."""
     from cmaes import CMA  # it takes a second to import, which only a worker should spend
 
     # A few periods miscount the span's violations, so their count is set right at the origin.
@@ -138,6 +143,7 @@ def _optimised(problem: Problem, origin: Floats, periods: list[int], stride: flo
 
     optimiser = CMA(np.zeros(len(origin)), stride, seed=seed, population_size=_POPULATION)
     best, least, improved = origin, merits(origin[None])[0], 0
+    to_beat = np.inf if patient else least
     generations = min(_GENERATIONS[0] + _GENERATIONS[1] * len(origin), _GENERATIONS[2])
     for generation in range(generations):
         announce(f"generation {generation} on {len(periods)} periods")
@@ -146,7 +152,9 @@ def _optimised(problem: Problem, origin: Floats, periods: list[int], stride: flo
         found = merits(candidates)
         optimiser.tell(list(zip(strides, found + _RANGE_SHARE * outside, strict=True)))
         if found.min() < least:
-            best, least, improved = candidates[found.argmin()], found.min(), generation
+            best, least = candidates[found.argmin()], found.min()
+        if found.min() < to_beat:
+            to_beat, improved = found.min(), generation
         if generation - improved > _PATIENCE or strides.std(axis=0).max() < _FINEST_STRIDE:
             break
     for _ in range(_POLISHING_ROUNDS):

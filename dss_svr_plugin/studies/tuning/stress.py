@@ -24,6 +24,7 @@ from ...settings import as_globs, matching
 SPARE = 0.05  # of the highest load: how far the cases reach past it, and below the least
 _USUAL_LEAST = 0.25  # of the highest load. A summer's data do not show how low a spring night falls
 _MOST_BEYOND_SPAN = 2.0  # times the highest load otherwise known; a larger reading is taken for a fault
+_MOST_RATED_OVER_RECORDED = 4.0
 _LOAD_LEVELS, _SUN_LEVELS = 17, 5
 _ANY_GAP = timedelta(days=366)
 _METER_PERCENTILE = 99.9  # stands for a meter's peak, as its spikes are not screened outside the span
@@ -133,13 +134,15 @@ def _known_extremes(scenario: Scenario, span: Profiles, whole_files: "_WholeFile
     least, peak = (_kva(conditions, int(step), loads) for step in (span_kw.argmin(), span_kw.argmax()))
     kva = {"the span's least load": least, "the span's peak load": peak}
 
-    # A load whose kW is recorded has no rating, and one that is allocated does not follow its profile.
     allocated = any(each.allocate for each in scenario.measurements)
-    recorded = {name for drive in span.drives if drive.quantity in ("kw", "kvar") for name in drive.elements}
+    recorded = np.isin(loads, list(_elements([drive for drive in span.drives if drive.quantity == "kw"])))
     rated = _kva(_read(scenario, _rows(span.clock, (), [0]))[0], 0, loads)
-    nominal = np.where([name in recorded for name in loads], peak, rated * _scale(scenario, "load."))
+    nominal = rated * _scale(scenario, "load.")
+    # Where a load's kW is recorded, the feeder's own may be a mere placeholder.
+    if not 1 < rated[recorded].real.sum() / max(peak[recorded].real.sum(), 1e-9) <= _MOST_RATED_OVER_RECORDED:
+        nominal[recorded] = peak[recorded]
     kva["the nominal load"] = nominal
-    if allocated:
+    if allocated:  # such loads do not follow their profiles
         kva["the meters' peak load"] = peak * whole_files.peak_over_span(span)
     elif drives := whole_files.drives(("load.",)):
         rated_kw = dict(zip(loads, rated.real.tolist(), strict=True))

@@ -45,6 +45,7 @@ def test_settings_from_a_mild_day_hold_all_year_unless_the_span_alone_is_judged(
         ("", {"Load.*": [0.5, 0.6, 1.2, 0.12]}, {"time": FIRST_HOURS}, 0.06 * 3000, 1.05 * 3600),
         ("", {"Load.*": [0.5, 0.6]}, {"control": {"load_error_pct": 10}}, 0.9 * 600, 1.1 * 3150),
         ("", {"Load.*": ([100, 200, 400, 80], {"unit": "kw"})}, {"time": FIRST_HOURS}, 120, 840),
+        ("", {"Load.*": ([500, 600], {"unit": "kw"})}, {}, 0.2 * 3000, 1.05 * 3000),
         ("", {"Load.*": [0.5, 0.6, 4.9, 0.5]}, {"time": FIRST_HOURS}, 0.2 * 6000, 1.05 * 6000),
         (
             "New LoadShape.day npts=2 interval=1 mult=[1.5 0.15]\nBatchEdit Load..* daily=day",
@@ -54,7 +55,15 @@ def test_settings_from_a_mild_day_hold_all_year_unless_the_span_alone_is_judged(
             1.05 * 4500,
         ),
     ],
-    ids=["nominal", "whole file", "margin", "recorded kW", "wild reading", "LoadShape"],
+    ids=[
+        "nominal",
+        "whole file",
+        "margin",
+        "recorded kW",
+        "rated above the record",
+        "wild reading",
+        "LoadShape",
+    ],
 )
 def test_the_cases_reach_past_every_known_load(tmp_path, commands, profiles, sections, least_kw, most_kw):
     text = simple(commands, model=1, limits="vminpu=0.7 vmaxpu=1.3", **FINE)

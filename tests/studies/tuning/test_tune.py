@@ -163,6 +163,7 @@ def test_the_command_and_its_page_keep_names_as_text(tuned, tmp_path, monkeypatc
         ({"increments": {"bandd": 1}}, {}, 'increment "bandd" matches no setting'),
         ({"increments": {"band": 10}}, {}, "no multiple of 10 lies in the range of RegControl.r band"),
         ({"increments": {"vreg": 1}, "ranges": {"vreg": (118.2, 118.8)}}, {}, "in steps of 1"),
+        ({}, {"helics": {}}, "which a federate cannot"),
         ({"prefer": "money"}, {}, "write limits or cost"),
         ({"least_gain_pct": -1}, {}, "give a percentage"),
         ({"also": ["absent.toml"]}, {}, "absent.toml"),
