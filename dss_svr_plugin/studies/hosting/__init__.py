@@ -1,4 +1,5 @@
-"""Hosting capacity: the largest PV plant that a bus takes over a scenario's whole span.
+"""Hosting capacity: the largest PV plant or load that a bus takes, over a whole span and at each step.
 
-Start with `capacity.py`, which surveys the feeder and hands out the buses. `search.py` sizes one bus's plant.
+Start with `capacity.py`, which surveys the feeder and hands out the buses. `search.py` finds one bus's firm
+size, and `by_step.py` its series.
 """

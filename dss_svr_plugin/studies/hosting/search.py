@@ -1,4 +1,18 @@
-"""The largest plant at one bus: find the edge on a few critical steps, and believe only the whole span."""
+"""The firm size at one bus: find the edge on a few critical steps, and believe only the whole span.
+
+1. The run with nothing added (`baseline.py`) picks up to four critical steps: the most power, the most flow
+   in its direction, and the least room to each voltage limit.
+2. One factorisation gives every bus a linear estimate (`estimate.py`).
+3. From there the edge is found on the critical steps, by resizing in one compiled circuit (`screen.py`). A
+   scheduler is offered too large a plant, and the output that it keeps marks the edge.
+4. That size runs on the whole span in a fresh circuit. Steps that fail there join the critical ones.
+5. The answer stands once the whole span has held at that size and failed at 2% more.
+6. Under an optimising method the user's own scenario takes another path through the taps, and must hold too.
+
+Repair decides whether a step holds, so the search solves no SDP. Two checks keep `resolve = "always"`: the
+failure at 2% more, in a small study with no curtailment allowed, and step 6. A run under "when_needed" gives
+a step that repair cannot hold a further try from the SDP's taps, which the search does not.
+"""
 
 import math
 from dataclasses import dataclass, field
