@@ -35,7 +35,7 @@ def add_series(page: Page, studies: Mapping[str, HostingResults]) -> None:
         heat_maps.append((title, page.plot(_HEAT_MAP, max(130 + 22 * months, 170 if several else 300))))
         data.append({"label": label if several else "", "plot": page.last_plot, "buses": list(buses.items())})
     curves = page.plot(_curves(list(studies)), 300)
-    lost = ("Energy lost against size; a ring marks the firm size", curves)
+    lost = ("Energy lost against size; rings mark the firm size and twice that", curves)
     bodies = (panels(heat_maps), panels([lost])) if several else (panels([*heat_maps, lost]),)
     page.section("Capacity by step", "each bus's table is in by_month_hour.csv", _CHOOSER, *bodies)
     script = files(__package__).joinpath("hosting_series.js").read_text(encoding="utf-8")
@@ -74,7 +74,7 @@ _HEAT_MAP: Figure = {
             "xgap": 1,
             "ygap": 1,
             "colorscale": "Viridis",
-            "colorbar": {"title": {"text": "kW"}, "thickness": 12, "exponentformat": "none"},
+            "colorbar": {"title": {"text": "kW"}, "thickness": 12, "tickformat": ",~r"},
             "hoverongaps": False,
             "hovertemplate": "%{y}, from %{x}:00: %{z:,} kW<extra></extra>",
         }
@@ -95,14 +95,15 @@ def _curves(labels: list[str]) -> Figure:
             "y": [],
             "mode": "lines+markers",
             "line": {"color": colour(k)},
-            "marker": {"symbol": "circle-open", "size": np.where(_TIMES_FIRM == 1, 11, 0).tolist()},
+            "marker": {"symbol": "circle-open", "size": (11 * np.isin(_TIMES_FIRM, (1, 2))).tolist()},
+            "cliponaxis": False,
             "hovertemplate": "%{x:,.4~r} kW%{text} loses %{y:.1f}%<extra></extra>",
             "showlegend": len(labels) > 1,
         }
         for k, label in enumerate(labels)
     ]
     axes = {
-        "xaxis": {"title": {"text": "Size, kW"}, "rangemode": "tozero", "exponentformat": "none"},
+        "xaxis": {"title": {"text": "Size, kW"}, "rangemode": "tozero", "tickformat": ",~r"},
         "yaxis": {"title": {"text": "% of its energy"}, "rangemode": "tozero"},
     }
     return {"data": traces, "layout": {**axes, "hovermode": "closest"}}
