@@ -135,14 +135,20 @@ class Starts:
     def _or_as_suggested(
         self, eased: OperatingPoint, conceding: Repair, suggested: Setpoints
     ) -> OperatingPoint:
-        """Easing sees only the worst of each group, so it may trade a sag for a worse swell."""
+        """Easing sees only the worst of each group, so it may trade a sag for a worse swell.
+
+        It may also spend operations, and a conceded node's voltage, on nodes that are within the slack.
+        """
         conceded, scope = conceding.merit.conceded, conceding.merit.scope
-        one_kind = conceded is None or np.ptp(conceding.merit.rows.kind[conceded]) == 0
-        if one_kind or len(self.ranges) > 1 or (scope.positions(eased) == scope.positions(suggested)).all():
+        same = (scope.positions(eased) == scope.positions(suggested)).all()
+        if conceded is None or len(self.ranges) > 1 or same:
             return eased
         if not (point := conceding.attempt(suggested, eased)).converged:
             return eased
-        return min(eased, conceding.holding_positions(point).improve(point), key=self.rank)
+        if np.ptp(conceding.merit.rows.kind[conceded]) > 0:
+            return min(eased, conceding.holding_positions(point).improve(point), key=self.rank)
+        no_worse = conceding.merit.holds(point) and np.less_equal(self.rank(point), self.rank(eased)).all()
+        return point if no_worse else eased
 
     def _for_concession(self, conceding: Repair, point: OperatingPoint) -> "Starts":
         """Reserved operations go to easing a node only if enough of them would save it."""
