@@ -105,6 +105,12 @@ class DgRule(Section):
     curtail: bool = True
 
 
+class StorageRule(Section):
+    elements: str | tuple[str, ...]  # globs, with or without "Storage."
+    reactive: bool = True  # may give or take kvar within its kVA, also while it idles
+    wear_cost_kwh: float = Field(default=0.0, ge=0, le=1e6)  # the price of discharging one kWh
+
+
 class RegulatorRule(Section):
     elements: str | tuple[str, ...]  # RegControl globs, with or without "RegControl."
     mode: Literal["schedule", "lock", "regcontrol"] = "schedule"
@@ -186,4 +192,15 @@ class Rules(Section):
     dg: tuple[DgRule, ...] = ()
     regulators: tuple[RegulatorRule, ...] = ()
     capacitors: tuple[CapacitorRule, ...] = ()
+    storage: tuple[StorageRule, ...] = ()
     control: Control = Control()
+
+    @model_validator(mode="after")
+    def _plans_storage(self) -> Self:
+        if self.storage and self.control.optimises and not self.control.lookahead:
+            raise ValueError(
+                'storage: a battery is scheduled over the look-ahead; set control.lookahead = "24h"'
+            )
+        if self.storage and self.control.method == "bopf":
+            raise ValueError('storage: the method bopf has no batteries; set control.method = "mbopf"')
+        return self

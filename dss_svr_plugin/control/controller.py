@@ -9,16 +9,20 @@ import numpy as np
 
 from ..errors import warn
 from ..grid.arrays import Array, Floats
+from ..grid.objective import relative_prices
 from ..grid.state import OperatingPoint, Setpoints
+from ..opendss.extract.storage import stored_kwh
 from ..opendss.stepping.engines import Engines
 from ..opendss.stepping.live_circuit import LiveCircuit
 from ..record import Status, StepRecord
 from ..settings import Rules
 from .cautions import Cautions
+from .charge import Charge
 from .checkpoint import Owner, gather, split
 from .logbook import record_of
 from .models import Models
 from .opf_answer import OpfAnswer
+from .planner import Planner
 from .policy import Policy
 from .repair.feasibility import Effort, any_holding
 from .repair.search import Repair
@@ -63,8 +67,18 @@ class Controller:
         )
         self.warnings: list[str] = []
         self._wear = Wear(interval / timedelta(hours=1))
-        steps_ahead = math.ceil(rules.control.lookahead / interval)
-        self._policy = Policy(rules.control.repair, effort is Effort.FULL, self._wear, timeline, steps_ahead)
+        steps, steps_ahead = (
+            len(timeline.days) if timeline else 0,
+            math.ceil(rules.control.lookahead / interval),
+        )
+        prices = None if self._price_per_kwh is None else relative_prices(self._price_per_kwh)
+        charge = Charge(stored_kwh(engines.dss) if rules.storage else {}, steps, self._wear.hours)
+        planner = (
+            Planner(timeline, steps_ahead, self._wear, charge, prices) if timeline and steps_ahead else None
+        )
+        self._policy = Policy(
+            rules.control.repair, effort is Effort.FULL, self._wear, charge, planner, prices
+        )
         self._cautions = Cautions(self.warn)
         self._models = Models(engines, rules, self._wear, self.warn, with_opf)
 
@@ -117,9 +131,12 @@ class Controller:
         return present
 
     def _propose(self, present: OperatingPoint) -> OpfAnswer:
-        """Under "when_needed" the OPF waits, as repair seldom needs it. So it does where it would fail."""
+        """Under "when_needed" the OPF waits, as repair seldom needs it. So it does where it would fail.
+
+        With batteries it waits for their power, which it takes as given.
+        """
         merit, control = self._models.merit, self._control
-        if merit is None or control.resolve != "always" or not present.plausible:
+        if merit is None or control.resolve != "always" or not present.plausible or merit.scope.batteries:
             return OpfAnswer()
         expected = control.repair and self._policy.expects_violation(self.circuit, merit, present)
         return OpfAnswer() if expected else self._solve_opf(present)

@@ -146,7 +146,8 @@ class Hindsight:
         """Now and then, a window for a full search: of one period, two, one, four, and so on."""
         model, step_h, hours = evidence.model, self._wear.hours, evidence.hours
         scope = model.merit.scope
-        curtailed = (model.dg_highest - model.dg_centre)[: len(model.dg_centre) // 2] > _CURTAILED_SHARE
+        spare = (model.dg_highest - model.dg_centre)[: len(model.units)]
+        curtailed = spare[~model.units.is_battery] > _CURTAILED_SHARE
         period_h = _SEARCH_H[bool(curtailed.any() or len(scope.capacitors))]
         count, rest = divmod(round(hours[0] / step_h), max(round(period_h / step_h), 1))
         return None if rest else int(np.abs(np.log(hours / (period_h * (count & -count)))).argmin())
@@ -207,7 +208,10 @@ def _paid(evidence: _Evidence, moves: Floats, made: Floats) -> list[tuple[Floats
     cost_kwh = _PAYBACK * (np.abs(totals) - np.abs(made)) @ terms_of(model.merit.scope).cost_kwh
     ahead_h = evidence.ahead_h[(shift_pu <= evidence.room_ahead_pu).all(axis=2).sum(axis=1)]
     hours = evidence.hours + ahead_h[:, None]
-    gain_kwh = -moves @ evidence.slope_kwh.T - (ahead_h * (moves @ evidence.slopes_kw) + cost_kwh)[:, None]
+    ahead_kwh = (
+        ahead_h * (moves @ evidence.slopes_kw) / model.merit.price
+    )  # those hours are at the mean price
+    gain_kwh = -moves @ evidence.slope_kwh.T - (ahead_kwh + cost_kwh)[:, None]
     if len(model.merit.scope.capacitors):
         gain_kwh -= hours * (model.bend_kw(totals) - model.bend_kw(made))[:, None]
     paid = (gain_kwh > 0) & (shift_pu <= evidence.room_pu).all(axis=2)

@@ -1,16 +1,26 @@
 """Every step's set-points, which a resume replays: controls hold state that no property shows."""
 
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 
-from ..grid.arrays import Array
+from ..grid.arrays import Array, Ints
 from ..grid.scope import ControlScope
 from ..grid.state import Setpoints
 from ..opendss.stepping.held_circuit import saved_dispatch
 from .checkpoint import Parts
 
 _COLUMNS = {"rebuilt": np.bool_, "taps": np.int16, "steps_closed": np.int16, "dispatch_kva": np.complex128}
+
+
+@lru_cache(maxsize=1)
+def _unit_columns(scope: ControlScope) -> tuple[int, Ints]:
+    """Switching can change which units are dispatched, so each DG unit has a column, then each battery."""
+    feeder, units = scope.topology.feeder, scope.dispatchable
+    stores = np.flatnonzero([device.battery is not None for device in feeder.devices])
+    places = len(feeder.dg) + np.searchsorted(stores, units.device[units.is_battery])
+    return len(feeder.dg) + len(stores), np.append(units.dg, places)
 
 
 class Journal:
@@ -34,9 +44,12 @@ class Journal:
 
     def add(self, setpoints: Setpoints, scope: ControlScope, rebuilt: bool) -> None:
         """`rebuilt` says that the circuit was read again within the step."""
-        # Switching can change which units are dispatched, so each DG unit has its column.
-        dispatch_kva = np.zeros(len(scope.topology.feeder.dg), dtype=np.complex128)
-        dispatch_kva[scope.dispatchable.dg] = setpoints.dispatch_kva
+        width, places = _unit_columns(scope)
+        # Earlier releases had no columns for batteries.
+        if (known := self._columns.get("dispatch_kva")) is not None and known.shape[1] < width:
+            self._columns["dispatch_kva"] = np.pad(known, ((0, 0), (0, width - known.shape[1])))
+        dispatch_kva = np.zeros(width, dtype=np.complex128)
+        dispatch_kva[places] = setpoints.dispatch_kva
         row = (np.array(rebuilt), setpoints.taps, setpoints.steps_closed, dispatch_kva)
         for (name, kind), value in zip(_COLUMNS.items(), row, strict=True):
             column = self._columns.get(name, np.zeros((0, *value.shape), dtype=kind))
@@ -51,7 +64,7 @@ class Journal:
 
     def setpoints(self, step: int, scope: ControlScope) -> Setpoints:
         taps, steps_closed = (self._columns[name][step].astype(np.int64) for name in ("taps", "steps_closed"))
-        return Setpoints(taps, self._columns["dispatch_kva"][step, scope.dispatchable.dg], steps_closed)
+        return Setpoints(taps, self._columns["dispatch_kva"][step, _unit_columns(scope)[1]], steps_closed)
 
     def checkpoint(self) -> dict[str, Array]:
         return {name: column[: self._steps] for name, column in self._columns.items()}

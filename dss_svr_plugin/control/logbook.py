@@ -79,5 +79,5 @@ def record_of(
 
 
 def _curtailed_kw(units: Dispatchable, point: OperatingPoint) -> float:
-    short_kw = units.available_kw(point) - units.output_kva(point).real
+    short_kw = units.curtailed_kw(point)
     return float(short_kw[short_kw > _NEGLIGIBLE_SHARE * units.rating_kva].sum())

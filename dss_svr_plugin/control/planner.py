@@ -1,17 +1,21 @@
 """Look-ahead: plan the coming intervals as one problem, and keep the plan while it holds."""
 
 import math
-from dataclasses import replace
-from itertools import groupby
+from dataclasses import dataclass, replace
+from itertools import groupby, islice
 
 import numpy as np
 
 from ..activity import announce
-from ..grid.arrays import Array, Bools, Complexes, Floats, Ints
+from ..grid.arrays import Array, Floats
+from ..grid.limit_kinds import Kind
 from ..grid.limits import breaks
 from ..grid.scope import ControlScope
 from ..grid.state import OperatingPoint, Setpoints
 from ..opendss.stepping.live_circuit import LiveCircuit
+from .battery_plan import BatteryPlan, Schedule
+from .charge import Charge
+from .plan import Plan
 from .repair.controls import Controls
 from .repair.dense import FEW_POSITIONS
 from .repair.integer import Period, best_positions
@@ -29,47 +33,74 @@ _MOST_ROUNDS = 4  # of planning, each linearised about the last
 _TRUSTED_PU = 0.004  # a dispatch that moves a limit further than this is linearised again
 _GAP = 2e-5  # of the power base, per interval
 _KEPT_SHARE = 0.25  # of the look-ahead, for which a plan is followed
+_DRIFT_SHARE = 0.01  # of a battery's capacity: further than this from its planned energy, it is off course
+_HEAD_RESERVE_PU = 3e-4  # batteries aim this far inside a limit at the head, so that errors cost no charge
+_LATER_H = 24  # the prices of so long after a plan say what the energy that it leaves is worth
 
 
-def _outdated(period: Period, found: list[Controls], trusted: int) -> bool:
-    """Whether the plan has moved too far from where the period was linearised."""
-    moves = [(model, x - model.origin) for model, x in zip(period.models, found, strict=True)]
-    return any(
-        np.abs(move.positions).max(initial=0) > trusted
-        or np.abs(model.slopes.dispatch @ move.dispatch).max(initial=0) > _TRUSTED_PU
-        for model, move in moves
-    )
+@dataclass(frozen=True, eq=False)
+class _Situation:
+    """Where a plan starts from."""
+
+    step: int
+    circuit: LiveCircuit
+    merit: Merit
+    present: OperatingPoint
+    stored_kwh: Floats
 
 
 class Planner:
-    def __init__(self, timeline: Timeline, steps: int, wear: Wear) -> None:
-        self._timeline, self._steps, self._wear = timeline, steps, wear
-        self.forget()
+    """`prices` are each step's, as `Merit` has them."""
+
+    def __init__(
+        self, timeline: Timeline, steps: int, wear: Wear, charge: Charge, prices: Floats | None
+    ) -> None:
+        self._timeline, self._steps, self._wear, self._charge = timeline, steps, wear, charge
+        self._prices = np.ones(len(timeline.days)) if prices is None else prices
+        self._plan: Plan | None = None
 
     def forget(self) -> None:
-        self._first = 0  # the step of the plan's first row
-        self._taps: Ints = np.zeros((0, 0), dtype=np.int64)
-        self._dispatch_kva: Complexes = np.zeros((0, 0), dtype=np.complex128)
-        self._violating: Bools = np.zeros(0, dtype=bool)
-        self._worst_pu: Floats = np.zeros((0, 0))  # by step and group
+        self._plan = None
 
     def plan(
         self, step: int, circuit: LiveCircuit, merit: Merit, present: OperatingPoint
     ) -> Setpoints | None:
         """This step's part of the plan. The circuit is left under this step's conditions."""
-        end, known = self._end(step, merit.scope), self._first + len(self._taps)
-        on_course = self._first < step < known and np.array_equal(
-            self._taps[step - 1 - self._first], merit.scope.positions(present)
+        now, end = (
+            _Situation(step, circuit, merit, present, circuit.stored_kwh()),
+            self._end(step, merit.scope),
         )
-        # With nothing new in sight, and no forecast to be wrong, planning again would give the same plan.
-        settled = end == known and not self._timeline.has_forecast
-        if not (on_course and (settled or step - self._first < _KEPT_SHARE * self._steps)):
+        if not self._holds(now, end):
             try:
-                self._replan(step, end, circuit, merit, present)
+                with circuit.batteries_unbounded():
+                    self._replan(now, end)
             finally:
                 self._enter(step, circuit, forecast=False)
                 circuit.observe(present.taps)
-        return self._planned(step, merit, present) if len(self._taps) else None
+        return self._planned(step, now) if self._plan else None
+
+    def sacrifices(self, step: int) -> bool:
+        """Whether the plan accepts a violation at this step, as it may to keep what a worse one needs."""
+        return self._plan is not None and bool(self._plan.violating[self._plan.row(step)])
+
+    def ahead_pu(self, step: int) -> Floats:
+        """Each group's largest excess in the rest of the plan. One that ends the study leaves no room."""
+        assert self._plan is not None
+        ahead_pu: Floats = self._plan.worst_pu[self._plan.row(step) :].max(axis=0)
+        return ahead_pu * (self._plan.end < len(self._timeline.days))
+
+    def _holds(self, now: _Situation, end: int) -> bool:
+        plan, step, scope = self._plan, now.step, now.merit.scope
+        if plan is None or not plan.first < step < plan.end:
+            return False
+        drift = np.abs(plan.stored_kwh[plan.row(step)] - now.stored_kwh) / scope.batteries.capacity_kwh
+        if (plan.taps[plan.row(step - 1)] != scope.positions(now.present)).any() or (
+            drift > _DRIFT_SHARE
+        ).any():
+            return False
+        # With nothing new in sight, and no forecast to be wrong, planning again would give the same plan.
+        settled = end == plan.end and not self._timeline.has_forecast
+        return settled or step - plan.first < _KEPT_SHARE * self._steps
 
     def _end(self, step: int, scope: ControlScope) -> int:
         """A daily cap extends the plan to the end of the day that it budgets."""
@@ -77,60 +108,107 @@ class Planner:
         end = min(step + self._steps, len(days))
         return max(end, int(np.searchsorted(days, days[step], "right"))) if terms_of(scope).daily_cap else end
 
-    def _planned(self, step: int, merit: Merit, present: OperatingPoint) -> Setpoints:
-        if not len(self._taps):
-            units = merit.scope.dispatchable
-            return merit.scope.redispatched(present, units.as_ceilings(units.output_kva(present), present))
-        row = min(step - self._first, len(self._taps) - 1)
-        return merit.scope.setpoints(self._taps[row], self._dispatch_kva[row], present)
+    def _planned(self, step: int, now: _Situation) -> Setpoints:
+        scope, units, plan = now.merit.scope, now.merit.scope.dispatchable, self._plan
+        if plan is None:
+            return scope.redispatched(
+                now.present, units.as_ceilings(units.output_kva(now.present), now.present)
+            )
+        return scope.setpoints(plan.taps[plan.row(step)], plan.kva[plan.row(step)], now.present)
 
     def _enter(self, step: int, circuit: LiveCircuit, forecast: bool) -> None:
         circuit.tried.handover.free_generators()
         self._timeline.apply(step, forecast)
 
-    def _replan(
-        self, step: int, end: int, circuit: LiveCircuit, merit: Merit, present: OperatingPoint
-    ) -> None:
-        """A daily budget or a capacitor ties moves together as no corridor follows, and needs HiGHS."""
-        scope, days = merit.scope, self._timeline.days
-        budgets = self._budgets(step, end, scope)
-        by_highs = bool(budgets or len(scope.capacitors) or len(scope.discrete) > FEW_POSITIONS)
-        blocks = self._blocks(
-            step,
-            end,
-            max(_MOST_INTEGERS // len(scope.discrete), _LEAST_PERIODS) if by_highs else _MOST_PERIODS,
-        )
-        gap_kw = _GAP * merit.base_kw * (end - step)
-        periods: dict[int, Period] = {}
-        found: list[list[Controls]] | None = None
-        modelled = [[0]] * len(blocks)
+    def _replan(self, now: _Situation, end: int) -> None:
+        scope, step, steps = now.merit.scope, now.step, len(self._timeline.days)
+        blocks = self._blocks(step, end, _MOST_PERIODS if scope.batteries else _most_periods(scope), scope)
+        merit = now.merit.at_price(1.0, float(np.abs(self._prices[step:end]).max()))
+        if scope.batteries:
+            at_head = merit.rows.of_kind(Kind.IMPORT, Kind.EXPORT)
+            merit = replace(merit, reserve_pu=np.where(at_head, _HEAD_RESERVE_PU, 0.0))
+        models: list[dict[int, LinearModel]] = [{} for _ in blocks]
         # The model is good to a position either way, unless this plan is to be followed to its end.
-        trusted = 0 if self._end(min(step + 1, len(days) - 1), scope) == end else 1
+        # Otherwise the next plan will look again at what this one does not reach, unless that is budgeted.
+        trusted = 0 if self._end(min(step + 1, steps - 1), scope) == end else 1
+        followed = (
+            step + _KEPT_SHARE * self._steps
+            if trusted and self._plan and not terms_of(scope).daily_cap
+            else end
+        )
+        stale, schedule = list(range(len(blocks))), None
         for _ in range(_MOST_ROUNDS):
-            guess = np.array([scope.positions(self._planned(block[0], merit, present)) for block in blocks])
-            stale = [
-                k for k in range(len(blocks)) if found is None or _outdated(periods[k], found[k], trusted)
-            ]
-            if not stale:
-                break
             announce(f"planning {end - step} intervals ahead")
             for k in stale:
-                if not (models := self._models(blocks[k], step, circuit, merit, present)):
+                models[k] = self._models(blocks[k], now, merit)
+                if not models[k]:
                     return self.forget()
-                periods[k], modelled[k] = (
-                    self._period([*models.values()], blocks[k], step, present),
-                    [*models],
-                )
-            listed = list(periods.values())
-            found = (
-                best_positions(listed, guess, gap_kw, budgets)
-                if by_highs
-                else best_path(listed, guess, gap_kw)
-            )
-            if found is None:
+            periods = [
+                self._period([*own.values()], block, now) for own, block in zip(models, blocks, strict=True)
+            ]
+            if (schedule := self._schedule(periods, blocks, now, schedule)) is None:
                 return self.forget()
-            self._adopt(step, blocks, modelled, listed, found)
+            self._plan = _plan_of(blocks, models, schedule)
+            pairs = enumerate(zip(periods, schedule.controls, strict=True))
+            stale = [k for k, (period, xs) in pairs if _outdated(period, xs, trusted)]
+            if not stale or blocks[stale[0]][0] >= followed:
+                break
         return None
+
+    def _schedule(
+        self, periods: list[Period], blocks: list[list[int]], now: _Situation, last: Schedule | None
+    ) -> Schedule | None:
+        """The batteries' power at fractional positions, whole positions about that, and its best at those."""
+        scope, step, end = now.merit.scope, now.step, blocks[-1][-1] + 1
+        if not scope.batteries:
+            found = self._whole_positions(periods, blocks, now)
+            return Schedule(found, *np.zeros((2, end - step, 0))) if found else None
+        later = self._prices[end : end + math.ceil(_LATER_H / self._wear.hours)]
+        batteries = BatteryPlan(
+            periods[0].models[0],
+            self._charge,
+            now.stored_kwh,
+            blocks,
+            float(later.mean()) if len(later) else None,
+        )
+        if fresh := last is None or not scope.discrete:
+            last = batteries.best(
+                periods, self._budgets(step, end, scope), _TRUSTED_PU * bool(scope.discrete)
+            )
+        if last is None or not scope.discrete:
+            return last
+        drawn = []
+        for period, (first, *_) in zip(periods, blocks, strict=True):
+            range_kw = self._charge.range_kw(scope.batteries, last.stored_kwh[first - step], first)
+            about = [model.about_plan(last.output_kw[first - step], range_kw) for model in period.models]
+            drawn.append(replace(period, models=about))
+        if (found := self._whole_positions(drawn, blocks, now)) is None:
+            return None
+        if fresh and batteries.stands(found, last):
+            return last._replace(controls=found)
+        pairs = zip(periods, found, strict=True)
+        return batteries.best(
+            [replace(p, allowed=p.allowed.around(xs[0].positions, 0)) for p, xs in pairs], {}
+        )
+
+    def _whole_positions(
+        self, periods: list[Period], blocks: list[list[int]], now: _Situation
+    ) -> list[list[Controls]] | None:
+        scope, step, end = now.merit.scope, now.step, blocks[-1][-1] + 1
+        gap_kw = _GAP * now.merit.base_kw * (end - step)
+        guess = np.array([scope.positions(self._planned(block[0], now)) for block in blocks])
+        if not _by_highs(scope):
+            return best_path(periods, guess, gap_kw)
+        # The batteries' periods are too many for HiGHS, so that several share their positions.
+        starts = [block[0] for block in self._blocks(step, end, _most_periods(scope), None)]
+        shared = np.searchsorted(starts, [block[0] for block in blocks], "right")
+        groups = [list(run) for _, run in groupby(range(len(blocks)), shared.__getitem__)]
+        merged = [_merged([periods[k] for k in group]) for group in groups]
+        found = best_positions(
+            merged, guess[[group[0] for group in groups]], gap_kw, self._budgets(step, end, scope)
+        )
+        each = (x for xs in found or () for x in xs)
+        return [list(islice(each, len(period.models))) for period in periods] if found else None
 
     def _budgets(self, step: int, end: int, scope: ControlScope) -> dict[int, Floats]:
         days, terms = self._timeline.days, terms_of(scope)
@@ -140,76 +218,36 @@ class Planner:
             int(days[step]): self._wear.left_today(scope)
         }
 
-    def _period(
-        self, models: list[LinearModel], block: list[int], step: int, present: OperatingPoint
-    ) -> Period:
-        scope, wear, days = models[0].merit.scope, self._wear, self._timeline.days
+    def _period(self, models: list[LinearModel], block: list[int], now: _Situation) -> Period:
+        scope, wear, days = now.merit.scope, self._wear, self._timeline.days
         weight = len(block) / len(models)
-        if block[0] > step:
-            allowed = replace(wear.uncapped(scope, present), price_kw=wear.price_kw(scope))
+        if block[0] > now.step:
+            allowed = replace(wear.uncapped(scope, now.present), price_kw=wear.price_kw(scope))
         elif not wear.started:
-            return Period(models, weight, wear.allowed(scope, present), day=-1)
+            return Period(models, weight, wear.allowed(scope, now.present), day=-1)
         else:
-            allowed = wear.allowed(scope, present)
+            allowed = wear.allowed(scope, now.present)
         return Period(models, weight, allowed, terms_of(scope).per_step, int(days[block[0]]))
 
-    def _adopt(
-        self,
-        step: int,
-        blocks: list[list[int]],
-        modelled: list[list[int]],
-        periods: list[Period],
-        found: list[list[Controls]],
-    ) -> None:
-        rows = []
-        for block, steps, period, xs in zip(blocks, modelled, periods, found, strict=True):
-            pairs, merit = list(zip(period.models, xs, strict=True)), period.models[0].merit
-            excess = np.max([model.predicted_excess(x) for model, x in pairs], axis=0)
-            worst_pu, violating = excess[merit.rows.worst_rows(excess)], breaks(merit.held(excess)).any()
-            units = merit.scope.dispatchable
-            dispatches = [
-                units.as_ceilings(model.setpoints(x).dispatch_kva, model.point) for model, x in pairs
-            ]
-            positions = np.rint(xs[0].positions).astype(np.int64)
-            for nearest in np.abs(np.subtract.outer(block, steps)).argmin(axis=1):
-                rows.append((positions, dispatches[nearest], violating, worst_pu))
-        self._first = step
-        self._taps, self._dispatch_kva, self._violating, self._worst_pu = map(
-            np.array, zip(*rows, strict=True)
-        )
+    def _blocks(self, step: int, end: int, most: int, scope: ControlScope | None) -> list[list[int]]:
+        """This step alone, then runs of steps that stay put as the horizon rolls and never cross midnight.
 
-    def sacrifices(self, step: int, scope: ControlScope) -> bool:
-        """Whether the plan accepts a violation at this step to keep operations for a worse one."""
-        return terms_of(scope).daily_cap and bool(self._violating[step - self._first])
-
-    def ahead_pu(self, step: int) -> Floats:
-        """Each group's largest excess in the rest of the plan. One that ends the study leaves no room."""
-        ahead_pu: Floats = self._worst_pu[step - self._first :].max(axis=0)
-        return ahead_pu * (self._first + len(self._taps) < len(self._timeline.days))
-
-    def _blocks(self, step: int, end: int, most: int) -> list[list[int]]:
-        """This step alone, then runs of steps that stay put as the horizon rolls and never cross midnight."""
+        For the batteries of `scope` a run also ends where the price changes, unless it changes all the time.
+        """
         length, days = math.ceil((end - step) / most), self._timeline.days
-        return [
-            [step],
-            *(list(run) for _, run in groupby(range(step + 1, end), lambda k: (k // length, days[k]))),
-        ]
+        changes = np.cumsum(np.diff(self._prices[step:end], prepend=self._prices[step]) != 0)
+        changes *= bool(scope and scope.batteries and changes[-1] <= most)
+        runs = groupby(range(step + 1, end), lambda k: (k // length, days[k], changes[k - step]))
+        return [[step], *(list(run) for _, run in runs)]
 
-    def _models(
-        self,
-        block: list[int],
-        step: int,
-        circuit: LiveCircuit,
-        merit: Merit,
-        present: OperatingPoint,
-    ) -> dict[int, LinearModel]:
+    def _models(self, block: list[int], now: _Situation, merit: Merit) -> dict[int, LinearModel]:
         """By step: local models of the block's most telling intervals, about the last plan."""
-        models = {}
+        models, circuit, scope, units = {}, now.circuit, merit.scope, merit.scope.dispatchable
+        merit = merit.at_price(float(self._prices[block].mean()), merit.highest_price)
         for k in self._timeline.extremes(block):
-            self._enter(k, circuit, forecast=k != step)
-            planned = self._planned(k, merit, present)
+            self._enter(k, circuit, forecast=k != now.step)
+            planned = self._planned(k, now)
             point = circuit.observe(planned.taps)
-            scope, units = merit.scope, merit.scope.dispatchable
             if len(scope.capacitors) or units.available_kw(point).any():
                 dispatch_kva = units.nearest_allowed(planned.dispatch_kva, point)
                 point = circuit.attempt(replace(planned, dispatch_kva=dispatch_kva))
@@ -219,15 +257,50 @@ class Planner:
         return models
 
     def checkpoint(self) -> dict[str, Array]:
-        return {
-            "first": np.array(self._first),
-            "taps": self._taps,
-            "kva": self._dispatch_kva,
-            "violating": self._violating,
-            "worst_pu": self._worst_pu,
-        }
+        return {name: np.asarray(value) for name, value in self._plan._asdict().items()} if self._plan else {}
 
     def restore(self, saved: dict[str, Array]) -> None:
-        self._first, self._taps = int(saved["first"]), saved["taps"]
-        self._dispatch_kva, self._violating = saved["kva"], saved["violating"]
-        self._worst_pu = saved.get("worst_pu", np.zeros((len(self._taps), 1)))
+        self._plan = Plan.restored(saved)
+
+
+def _by_highs(scope: ControlScope) -> bool:
+    """A daily budget or a capacitor ties moves together as no corridor follows."""
+    return bool(terms_of(scope).daily_cap or len(scope.capacitors) or len(scope.discrete) > FEW_POSITIONS)
+
+
+def _most_periods(scope: ControlScope) -> int:
+    """Of those with positions of their own."""
+    return max(_MOST_INTEGERS // len(scope.discrete), _LEAST_PERIODS) if _by_highs(scope) else _MOST_PERIODS
+
+
+def _merged(periods: list[Period]) -> Period:
+    models = [model for period in periods for model in period.models]
+    intervals = sum(period.weight * len(period.models) for period in periods)
+    return replace(periods[0], models=models, weight=intervals / len(models))
+
+
+def _outdated(period: Period, found: list[Controls], trusted: int) -> bool:
+    """Whether the plan has moved too far from where the period was linearised."""
+    moves = [(model, x - model.origin) for model, x in zip(period.models, found, strict=True)]
+    return any(
+        np.abs(move.positions).max(initial=0) > trusted + 0.5
+        or np.abs(model.slopes.dispatch @ move.dispatch).max(initial=0) > _TRUSTED_PU
+        for model, move in moves
+    )
+
+
+def _plan_of(blocks: list[list[int]], models: list[dict[int, LinearModel]], schedule: Schedule) -> Plan:
+    """A step without a model of its own takes the dispatch of the nearest one that has."""
+    rows = []
+    for block, by_step, xs in zip(blocks, models, schedule.controls, strict=True):
+        pairs = list(zip(by_step.values(), xs, strict=True))
+        merit, units = pairs[0][0].merit, pairs[0][0].merit.scope.dispatchable
+        excess = np.max([model.predicted_excess(x) for model, x in pairs], axis=0)
+        excess = excess if merit.reserve_pu is None else excess - merit.reserve_pu
+        worst_pu, violating = excess[merit.rows.worst_rows(excess)], breaks(merit.held(excess)).any()
+        dispatches = [units.as_ceilings(model.setpoints(x).dispatch_kva, model.point) for model, x in pairs]
+        for nearest in np.abs(np.subtract.outer(block, [*by_step])).argmin(axis=1):
+            rows.append((np.rint(xs[0].positions).astype(np.int64), dispatches[nearest], violating, worst_pu))
+    taps, kva, violates, worsts_pu = map(np.array, zip(*rows, strict=True))
+    kva.real[:, units.is_battery] = schedule.output_kw
+    return Plan(blocks[0][0], taps, kva, violates, worsts_pu, schedule.stored_kwh)

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..grid.arrays import Array
+from ..grid.arrays import Array, Floats
 from ..grid.limits import breaks
 from ..grid.state import OperatingPoint, Setpoints
 from ..opendss.stepping.live_circuit import LiveCircuit
+from .charge import Charge
 from .checkpoint import Owner
 from .hindsight import Hindsight
 from .planner import Planner
@@ -17,19 +18,25 @@ from .repair.linear_model import LinearModel
 from .repair.merit import Merit
 from .repair.search import Repair
 from .repair.starts import Starts, as_planned, detour, first_guess, unchecked
-from .timeline import Timeline
 from .wear import Wear, terms_of
 
 _LESSER = 0.99  # a violation must fall below this share to count as smaller
 
 
 class Policy:
+    """`prices` are each step's, as `Merit` has them, where the objective is the cost."""
+
     def __init__(
-        self, repairs: bool, eases: bool, wear: Wear, timeline: Timeline | None, steps_ahead: int
+        self,
+        repairs: bool,
+        eases: bool,
+        wear: Wear,
+        charge: Charge,
+        planner: Planner | None,
+        prices: Floats | None,
     ) -> None:
-        self._repairs, self._eases, self._wear = repairs, eases, wear
-        self._planner = Planner(timeline, steps_ahead, wear) if timeline and steps_ahead else None
-        self._hindsight = Hindsight(wear)
+        self._repairs, self._eases, self._wear, self._charge = repairs, eases, wear, charge
+        self._planner, self._prices, self._hindsight = planner, prices, Hindsight(wear)
         self.held_limits = True  # at the last step
 
     def forget(self) -> None:
@@ -53,16 +60,16 @@ class Policy:
         proposed: Setpoints | None,
         ask_opf: Callable[[OperatingPoint], Setpoints | None],
     ) -> OperatingPoint:
-        starts = self._starts(circuit, merit, present)
-        repair = starts.repair
-        start = present if present.plausible else repair.rescue(present)
+        merit = merit if self._prices is None else merit.at_price(float(self._prices[step]))
+        starts, start = self._starts(circuit, merit, present), self._batteries_free(step, circuit, present)
+        start = start if start.plausible else starts.repair.rescue(start)
         if not start.plausible:
             return start
         if not self._repairs:
-            return unchecked(repair, start, proposed or ask_opf(start))
+            return unchecked(starts.repair, start, proposed or ask_opf(start))
         expected = self.expects_violation(circuit, merit, start)
-        planned = self._as_planned(step, starts, start, expected)
-        best = planned or starts.best(start, proposed, expected)
+        starts, start, planned = self._following_plan(step, starts, start, expected)
+        repair, best = starts.repair, planned or starts.best(start, proposed, expected)
         # Where repair alone has failed, a proposal is a second start. A run of such steps pays for one.
         failed = not (expected or planned or merit.holds(best)) and best.plausible
         if failed and not starts.out_of_reach(best) and (second := ask_opf(best)):
@@ -77,28 +84,52 @@ class Policy:
         ranges = wear.ranges(scope, present, allowed)
         return Starts(repair, ranges, uncapped, wear.starting_reserve_pu(scope), self._eases)
 
-    def _as_planned(
-        self, step: int, starts: Starts, present: OperatingPoint, expected: bool
-    ) -> OperatingPoint | None:
-        """None without a plan, or where the plan breaks a limit that it did not choose to."""
-        repair, scope = starts.repair, starts.repair.merit.scope
-        if self._planner is None or not scope.discrete:
-            return None
-        if expected:
-            repair = starts.conceding(present, starts.uncapped)[0]
-        if not self._wear.started:
-            present = first_guess(repair, present)
-        planned = self._planner.plan(step, repair.circuit, repair.merit, present)
-        point = as_planned(repair, present, planned) if planned else None
+    def _batteries_free(self, step: int, circuit: LiveCircuit, point: OperatingPoint) -> OperatingPoint:
+        """Let them give whatever their energy allows in this step."""
+        if not (batteries := circuit.scope.batteries):
+            return point
+        return circuit.confine_batteries(self._charge.range_kw(batteries, circuit.stored_kwh(), step), point)
+
+    def _following_plan(
+        self, step: int, starts: Starts, start: OperatingPoint, expected: bool
+    ) -> tuple[Starts, OperatingPoint, OperatingPoint | None]:
+        """The flow that the plan gives, unless it breaks a limit that the plan did not choose to.
+
+        The first two are what to search with otherwise. In them the batteries keep to their planned power,
+        or depart from it at a price if the limits call for that.
+        """
+        circuit, scope, planner = starts.repair.circuit, starts.repair.merit.scope, self._planner
+        if planner is None or not (scope.discrete or scope.batteries):
+            return starts, start, None
+        repair = starts.conceding(start, starts.uncapped)[0] if expected else starts.repair
+        guess = start if self._wear.started else first_guess(repair, start)
+        planned = planner.plan(step, circuit, repair.merit, guess)
+        if scope.batteries:
+            wanted_kw = scope.battery_kw(planned) if planned else scope.batteries.idle_kw
+            planned_kw = self._charge.nearest_kw(scope.batteries, circuit.stored_kwh(), step, wanted_kw)
+            start = guess = circuit.confine_batteries(np.array([planned_kw, planned_kw]), start)
+        point = as_planned(repair, guess, planned) if planned else None
+        if scope.batteries and not (point and repair.merit.holds(point)):
+            start = starts.repair.hold(start)  # for it still has the power of the last step
+            if not planner.sacrifices(step):
+                start, repair = (
+                    self._batteries_free(step, circuit, start),
+                    repair.with_merit(planned_kw=planned_kw),
+                )
+                starts = replace(starts, repair=starts.repair.with_merit(planned_kw=planned_kw))
+                point = as_planned(repair, start, planned) if planned else None
+            start = start if start.plausible else starts.repair.rescue(start)
         if point is None:
-            return None
+            return starts, start, None
         if repair.merit.holds(point):
-            return point if terms_of(scope).any_cap else detour(repair, point, self._wear.price_kw(scope))
-        if not self._planner.sacrifices(step, scope):
-            return None
-        return (
-            point if expected or starts.conceding(point, starts.uncapped)[0].merit.conceded is None else None
-        )
+            return (
+                starts,
+                start,
+                point if terms_of(scope).any_cap else detour(repair, point, self._wear.price_kw(scope)),
+            )
+        chosen = terms_of(scope).daily_cap and planner.sacrifices(step)
+        chosen = chosen and (expected or starts.conceding(point, starts.uncapped)[0].merit.conceded is None)
+        return starts, start, point if chosen else None
 
     def wear_limited(self, merit: Merit, present: OperatingPoint, applied: OperatingPoint) -> bool:
         """Whether the linear model sees a smaller violation beyond the caps, at no other node's expense."""

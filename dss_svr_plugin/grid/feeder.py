@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from .arrays import GROUND, Complexes, Floats, Ints, sum_by
+from .batteries import Battery
 from .curves import Curve, evaluate
 from .regulator import Regulator, nonzero_taps
 
@@ -57,6 +58,7 @@ class Device:
     steps_kvar: tuple[float, ...] = ()  # a capacitor's steps at its rated voltage, in the order of closing
     # Storage whose control sets only its kvar: whether its kW is "kept", or "yields" at its kVA rating.
     own_kw: Literal["", "kept", "yields"] = ""
+    battery: Battery | None = None
 
     @property
     def kind(self) -> str:

@@ -29,7 +29,7 @@ def notices(scope: ControlScope, optimising: bool) -> list[str]:
     topology = scope.topology
     found = [*_voltages(topology)]
     if optimising:
-        found += [*_regulators(scope), *_controls(scope), *_grounding(topology)]
+        found += [*_regulators(scope), *_controls(scope), *_batteries(scope), *_grounding(topology)]
     return found
 
 
@@ -111,6 +111,19 @@ def _controls(scope: ControlScope) -> Iterator[str]:
     ]
     if odd:
         yield f"Taken as constant power by the OPF, whatever its model: {some(odd)}."
+
+
+def _batteries(scope: ControlScope) -> Iterator[str]:
+    units, devices = scope.dispatchable, scope.topology.feeder.devices
+    lacking: dict[str, list[str]] = {"kWhRated": [], "kvarMax": []}
+    for k, most_kvar in zip(units.device, units.kvar_max, strict=True):
+        for rating in battery.defaulted if (battery := devices[k].battery) else ():
+            if rating == "kWhRated" or 0 < most_kvar < devices[k].rating_kva:
+                lacking[rating].append(devices[k].name)
+    if names := lacking["kWhRated"]:
+        yield f"Has OpenDSS's default energy of 50 kWh, whatever its size: {some(names)}. Set its kWhRated."
+    if names := lacking["kvarMax"]:
+        yield f"Has OpenDSS's default 25 kvar, whatever its size: {some(names)}. Set its kVA or kvarMax."
 
 
 def _grounding(topology: Topology) -> Iterator[str]:

@@ -9,6 +9,8 @@ import numpy as np
 from .arrays import Array, Floats, Ints
 from .feeder import Device
 
+_LEAST_PRICE = 5e-3  # of the mean
+
 
 class Totals(Protocol):
     """The sums of one power flow."""
@@ -33,6 +35,10 @@ class Objective:
             return flow.losses_kw
         return flow.import_kw + (0.0 if self.counts_dg else flow.dg_kw)
 
+    def priced_kw(self, flow: Totals, price: float) -> float:
+        """At a price relative to the mean. A negative one is not earned by heating the wires."""
+        return price * self.kw(flow) + (abs(price) - price) * flow.losses_kw
+
     def counted(self, devices: Sequence[Device]) -> Floats:
         """By device: 1 where the objective includes what it draws, and 0 where it does not."""
         return np.array([self.counts_dg if d.is_dg else self.counts_demand for d in devices], dtype=float)
@@ -44,6 +50,12 @@ OBJECTIVES = {
     "losses": Objective(counts_demand=False, counts_dg=False),
     "generation": Objective(counts_demand=True, counts_dg=False),
 }
+
+
+def relative_prices(price_per_kwh: Floats) -> Floats:
+    """Over the mean of their sizes, at which wear in kWh counts. Free energy is still not wasted."""
+    relative = price_per_kwh / (np.abs(price_per_kwh).mean() or 1.0)
+    return np.where(np.abs(relative) < _LEAST_PRICE, np.where(relative < 0, -1, 1) * _LEAST_PRICE, relative)
 
 
 def operations(positions: Array) -> Ints:

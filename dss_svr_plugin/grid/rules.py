@@ -7,14 +7,28 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError, some
-from ..settings import CapacitorRule, Control, DgRule, Limits, RegulatorRule, Rules, as_globs, matching
+from ..settings import (
+    CapacitorRule,
+    Control,
+    DgRule,
+    Limits,
+    RegulatorRule,
+    Rules,
+    StorageRule,
+    as_globs,
+    matching,
+)
 from .arrays import Bools, Ints
+from .batteries import Batteries
+from .feeder import Device
 from .limits import FeederLimits, in_zone, voltage_ranges
 from .objective import OBJECTIVES
 from .scope import ControlScope, DiscreteControl, Dispatchable, ScheduledCapacitors
 from .topology import Topology
 
 _Select = Callable[[str, Sequence[str], str, str], list[str]]
+_FITTING_KV = 0.8, 1.25  # the shares of a battery's rated voltage that its bus may have
+_LEAST_HEADROOM = 1.1
 _RESERVED_TAP_OPERATIONS = 4  # or half of the daily cap, if that is more
 
 
@@ -28,6 +42,7 @@ def resolve(topology: Topology, taps: Ints, rules: Rules, strict: bool = True) -
     lowest, highest, own_control, gangs = _tap_ranges(topology, taps, rules.regulators, control, select)
     rule_of = _capacitor_rules(feeder.capacitors, rules, select)
     capacitors, locked_steps = _capacitors(topology, rule_of)
+    storage = _storage_rules(topology, rules, select)
     caps = _cap(control.max_tap_operations_per_day), _cap(control.max_tap_operations_per_step)
     reserved = max(_RESERVED_TAP_OPERATIONS, math.ceil((control.max_tap_operations_per_day or 0) / 2))
     discrete = []
@@ -51,7 +66,8 @@ def resolve(topology: Topology, taps: Ints, rules: Rules, strict: bool = True) -
         highest,
         own_control,
         gangs,
-        _dispatchable(topology, rules.dg, control, select),
+        _dispatchable(topology, rules.dg, control, select, storage),
+        _batteries(topology, storage),
         capacitors,
         np.array([name in rule_of for name in feeder.capacitors], dtype=bool),
         locked_steps,
@@ -181,7 +197,11 @@ def _tap_ranges(
 
 
 def _dispatchable(
-    topology: Topology, rules: Sequence[DgRule], control: Control, select: _Select
+    topology: Topology,
+    rules: Sequence[DgRule],
+    control: Control,
+    select: _Select,
+    storage: dict[int, StorageRule],
 ) -> Dispatchable:
     feeder = topology.feeder
     names = [feeder.devices[k].name for k in feeder.dg]
@@ -192,13 +212,69 @@ def _dispatchable(
     }
     chosen = [k for k, name in enumerate(names) if name in rule_of and topology.fully_energised(feeder.dg[k])]
     chosen = [k for k in chosen if control.optimises and feeder.devices[feeder.dg[k]].rating_kva > 0]
-    devices = [feeder.devices[feeder.dg[k]] for k in chosen]
+    places, dg_rules = [*feeder.dg[chosen], *storage], [rule_of[names[k]] for k in chosen]
+    devices, none = [feeder.devices[k] for k in places], [False] * len(storage)
+    reactive = [True] * len(chosen) + [rule.reactive for rule in storage.values()]
+    kvar_min, kvar_max = np.array([d.kvar_range for d in devices]).reshape(-1, 2).T * reactive
     return Dispatchable(
-        device=feeder.dg[chosen],
+        device=np.array(places, dtype=np.int64),
         dg=np.array(chosen, dtype=np.int64),
         rating_kva=np.array([d.rating_kva for d in devices]),
-        kvar_per_kw=np.array([math.tan(math.acos(rule_of[d.name].min_power_factor)) for d in devices]),
-        kvar_min=np.array([d.kvar_range[0] for d in devices]),
-        kvar_max=np.array([d.kvar_range[1] for d in devices]),
-        curtail=np.array([rule_of[d.name].curtail for d in devices], dtype=bool),
+        kvar_per_kw=np.array(
+            [math.tan(math.acos(rule.min_power_factor)) for rule in dg_rules] + none, dtype=float
+        ),
+        kvar_min=kvar_min,
+        kvar_max=kvar_max,
+        curtail=np.array([rule.curtail for rule in dg_rules] + none, dtype=bool),
+        is_battery=np.arange(len(places)) >= len(chosen),
+    )
+
+
+def _storage_rules(topology: Topology, rules: Rules, select: _Select) -> dict[int, StorageRule]:
+    """By device, for the batteries that are scheduled. One that is de-energised is left to itself."""
+    device_of = {d.name: k for k, d in enumerate(topology.feeder.devices) if d.battery}
+    number_of = {
+        device_of[name]: number
+        for number, rule in enumerate(rules.storage)
+        for glob in as_globs(rule.elements)
+        for name in select(
+            "storage." + glob.strip().lower().removeprefix("storage."),
+            list(device_of),
+            f"storage[{number}].elements",
+            "enabled Storage element",
+        )
+    }
+    scheduled = [k for k in sorted(number_of) if rules.control.optimises and topology.fully_energised(k)]
+    for k in scheduled:
+        if fault := _why_it_cannot_deliver(topology, topology.feeder.devices[k]):
+            name = topology.feeder.devices[k].name
+            raise InputError(
+                f"storage[{number_of[k]}].elements: {name} {fault}, or leave it out of the entry."
+            )
+    return {k: rules.storage[number_of[k]] for k in scheduled}
+
+
+def _why_it_cannot_deliver(topology: Topology, device: Device) -> str:
+    battery, (plus, minus) = device.battery, device.legs[0]
+    assert battery is not None
+    share = abs(topology.no_load_volts[plus] - topology.no_load_volts[minus]) / device.rated_pu
+    if not _FITTING_KV[0] < share < _FITTING_KV[1]:
+        return f"sees {share:.0%} of its rated voltage. Set its kV to fit its bus and its connection"
+    if not battery.capacity_kwh > battery.reserve_kwh >= 0:
+        return "has no energy above its reserve. Raise its kWhRated or lower its %Reserve"
+    if not battery.most_kw > max(battery.idling_kw, battery.cut_in_kw) * _LEAST_HEADROOM:
+        return "has no power above its idling losses and its cut-in. Raise its kWRated, %kWRated or kVA"
+    efficiencies = battery.charging, battery.discharging, *battery.inverter[1:]
+    if not (min(efficiencies) > 0 and max(efficiencies[:2]) <= 1):
+        return "has an efficiency outside 0 to 100%. Correct its %EffCharge, %EffDischarge or EffCurve"
+    return ""
+
+
+def _batteries(topology: Topology, storage: dict[int, StorageRule]) -> Batteries:
+    devices = [topology.feeder.devices[k] for k in storage]
+    return Batteries(
+        [device.name for device in devices],
+        [device.battery for device in devices if device.battery],
+        np.array([device.rating_kva for device in devices]),
+        np.array([rule.wear_cost_kwh for rule in storage.values()]),
     )

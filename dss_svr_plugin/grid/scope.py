@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Array, Bools, Complexes, Floats, Ints
+from .batteries import Batteries
 from .limits import FeederLimits
 from .objective import Objective
 from .state import OperatingPoint, Setpoints
@@ -19,24 +20,34 @@ _FIELDS = [field.name for field in fields(Setpoints) if field.name != "dispatch_
 
 @dataclass(frozen=True, eq=False)
 class Dispatchable:
-    """The DG units that were handed over, as arrays."""
+    """The DG units that were handed over, and after them the batteries, as arrays."""
 
     device: Ints
-    dg: Ints  # their places among all DG units
+    dg: Ints  # the DG units' places among all DG units
     rating_kva: Floats
-    kvar_per_kw: Floats  # the power-factor cone
+    kvar_per_kw: Floats  # the power-factor cone, which a battery does not have
     kvar_min: Floats
     kvar_max: Floats
     curtail: Bools
+    is_battery: Bools
 
     def __len__(self) -> int:
         return len(self.rating_kva)
+
+    @cached_property
+    def any_battery(self) -> bool:
+        return bool(self.is_battery.any())
 
     def output_kva(self, point: OperatingPoint) -> Complexes:
         return -point.drawn_kva[self.device]
 
     def available_kw(self, point: OperatingPoint) -> Floats:
-        return point.available_kw[self.dg]
+        """The most that each may give."""
+        found = point.available_kw[self.dg]
+        return np.append(found, point.battery_range_kva[1].real) if self.any_battery else found
+
+    def curtailed_kw(self, point: OperatingPoint) -> Floats:
+        return np.where(self.is_battery, 0.0, self.available_kw(point) - self.output_kva(point).real)
 
     def by_unit(self, output_kva: Complexes) -> Complexes:
         """Only pools have anything to share out."""
@@ -45,13 +56,26 @@ class Dispatchable:
     def shares(self) -> Floats:
         return np.ones(len(self))
 
+    def of_batteries(self, by_battery: Floats) -> Floats:
+        """By unit, with zero for DG."""
+        return np.append(np.zeros(len(self.dg)), by_battery)
+
     def kw_range(self, point: OperatingPoint) -> tuple[Floats, Floats]:
         most = self.available_kw(point)
-        return np.where(self.curtail, 0.0, most), most
+        least = np.where(self.curtail, 0.0, most)
+        if self.any_battery:
+            least = np.where(self.is_battery, self.of_batteries(point.battery_range_kva[0].real), least)
+        return least, most
+
+    def kvar_range(self, point: OperatingPoint) -> tuple[Floats, Floats]:
+        if not self.any_battery:
+            return self.kvar_min, self.kvar_max
+        count, (lowest, highest) = len(self.dg), point.battery_range_kva.imag
+        return np.append(self.kvar_min[:count], lowest), np.append(self.kvar_max[:count], highest)
 
     def uncurtailed(self, output_kva: Complexes) -> Complexes:
         """The same reactive power at full output, for `nearest_allowed` to fit to what is available."""
-        return np.asarray(self.rating_kva + 1j * output_kva.imag, dtype=np.complex128)
+        return np.where(self.is_battery, output_kva, self.rating_kva + 1j * output_kva.imag)
 
     def as_ceilings(self, output_kva: Complexes, point: OperatingPoint) -> Complexes:
         """A dispatch that carries over to other conditions: only a unit that is curtailed keeps its kW."""
@@ -62,11 +86,16 @@ class Dispatchable:
         """Keep as much active power as is there, and fit the reactive power to it."""
         least_kw, most_kw = self.kw_range(point)
         kw = np.minimum(np.maximum(wanted_kva.real, least_kw), most_kw)  # several times quicker than np.clip
-        room = np.minimum(kw * self.kvar_per_kw, np.sqrt(np.maximum(self.rating_kva**2 - kw**2, 0)))
+        room, (least_kvar, most_kvar) = self.room_kvar(kw), self.kvar_range(point)
         kvar = np.minimum(
-            np.maximum(wanted_kva.imag, np.maximum(-room, self.kvar_min)), np.minimum(room, self.kvar_max)
+            np.maximum(wanted_kva.imag, np.maximum(-room, least_kvar)), np.minimum(room, most_kvar)
         )
         return np.asarray(kw + 1j * kvar, dtype=np.complex128)
+
+    def room_kvar(self, kw: Floats) -> Floats:
+        """What the kVA rating and the power factor leave."""
+        room = np.sqrt(np.maximum(self.rating_kva**2 - kw**2, 0))
+        return np.where(self.is_battery, room, np.minimum(kw * self.kvar_per_kw, room))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +133,7 @@ class ControlScope:
     own_control: Bools  # left to its RegControl
     gangs: tuple[tuple[int, ...], ...]  # the scheduled regulators; those of one gang move together
     dispatchable: Dispatchable
+    batteries: Batteries  # the last of `dispatchable`
     capacitors: ScheduledCapacitors
     held_capacitors: Bools  # by capacitor: scheduled or locked, so that its CapControl rests
     locked_steps: dict[int, int]  # by capacitor, where a rule gives the state
@@ -123,6 +153,17 @@ class ControlScope:
         feeder, units = self.topology.feeder, self.self_curtailing
         short_kw = point.available_kw[units] + point.drawn_kva[feeder.dg[units]].real
         return np.where(short_kw > _WITHHELD_SHARE * point.available_kw[units], short_kw, 0.0)
+
+    def battery_kw(self, state: OperatingPoint | Setpoints) -> Floats:
+        units = self.dispatchable
+        output_kva = state.dispatch_kva if isinstance(state, Setpoints) else units.output_kva(state)
+        return output_kva.real[units.is_battery]
+
+    def battery_range_kva(self, lowest_kw: Floats, highest_kw: Floats) -> Complexes:
+        """As an `OperatingPoint` has it."""
+        units, share = self.dispatchable, self.batteries.var_share(lowest_kw, highest_kw)
+        kvar = np.array([units.kvar_min, units.kvar_max])[:, units.is_battery] * share
+        return np.asarray(np.array([lowest_kw, highest_kw]) + 1j * kvar, dtype=np.complex128)
 
     @cached_property
     def leaders(self) -> Ints:

@@ -62,13 +62,15 @@ class Sensitivity:
             (legs.device[:, None] == banks) * step_kvar / leg_counts[banks] / legs.rated_pu[:, None] ** 2
         )
         self.pooling = Pooling(scope)
-        self._examined = np.zeros(len(self.rows), dtype=bool)  # for units with a local effect on them
+        # By row, for units with a local effect on it: 1 once batteries were looked at, and 2 once DG was too.
+        self._examined = np.zeros(len(self.rows), dtype=np.int64)
         self._counted_legs = scope.objective.counted(feeder.devices)[legs.device]
         self._load_legs = leg_counts * np.isin(np.arange(len(leg_counts)), feeder.loads)
         self._response: _Response | None = None
         self._excess_slopes: Floats | None = None
 
-    def slopes(self, point: OperatingPoint) -> Slopes:
+    def slopes(self, point: OperatingPoint, price: float = 1.0) -> Slopes:
+        """`price` is as for `Objective.priced_kw`."""
         response, units = self._response, self.pooling.units(point)
         if response is None or not self._near(response.change.about, point):
             about = Linearised(self._flow, point.volts, point.nominal_kva, point.winding_taps)
@@ -81,20 +83,22 @@ class Sensitivity:
             rows = np.vstack([limit.slopes(point, change) * limit.pu_per_unit for limit in self._limits])
             # A voltage's phasor hardly turns from one flow to the next, as a current's does.
             self._excess_slopes = rows if all(isinstance(k, VoltageLimit) for k in self._limits) else None
-        return Slopes(units, rows, change.drawn_kw(point, self._counted_legs), change.curvature_kw)
+        objective = change.drawn_kw(point, self._counted_legs if price > 0 else -self._counted_legs)
+        return Slopes(units, rows, abs(price) * objective, abs(price) * change.curvature_kw)
 
     def split_pools(self, point: OperatingPoint, excess_pu: Floats) -> bool:
         """Take from their pools the units with a local effect on a limit that is near. Say if any were."""
         if self.pooling.rejoin(point):
             self._examined = np.zeros_like(self._examined)
         units = self._scope.dispatchable
-        if self._response is None or not units.available_kw(point).any():
+        lit = bool(point.available_kw[units.dg].any())
+        if self._response is None or not (lit or units.any_battery):
             return False
-        near = np.flatnonzero((excess_pu > -_NEAR_PU) & ~self._examined)
+        near = np.flatnonzero((excess_pu > -_NEAR_PU) & (self._examined <= lit))
         if not len(near := near[np.argsort(-excess_pu[near], kind="stable")[:_MOST_EXAMINED]]):
             return False
-        self._examined = self._examined | np.isin(np.arange(len(excess_pu)), near)
-        return self.pooling.single_out(self._effects(self._response.change.about, near))
+        self._examined = np.where(np.isin(np.arange(len(excess_pu)), near), 1 + lit, self._examined)
+        return self.pooling.single_out(self._effects(self._response.change.about, near), lit)
 
     def _effects(self, about: Linearised, rows: Ints) -> Floats:
         """By row and unit. The network is reciprocal, so one solve gives a row's answer to every unit."""

@@ -1,10 +1,12 @@
 """What is set in a step, and what is measured."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .arrays import Complexes, Floats, Ints
+
+_NO_BATTERIES = np.zeros((2, 0), dtype=np.complex128)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class OperatingPoint:
     losses_kw: float
     balanced: bool = True  # False, and not converged, where OpenDSS gave a flow whose powers do not add up
     near_collapse: bool = False  # it converged so slowly that a replay might not
+    # (2, scheduled batteries): the lowest and the highest kW and kvar that each may give in this step.
+    battery_range_kva: Complexes = field(default_factory=lambda: _NO_BATTERIES)
     # The same set-points at the extremes of load and sun.
     extremes: tuple["OperatingPoint", ...] = ()
 

@@ -127,6 +127,7 @@ def _batteries(study: Study) -> Iterator[str]:
             float(of(key)) for key in ("kwrated", "kvarmax", "kwhrated", "%stored", "%reserve")
         )
         role = f"follows {device.controlled_by or 'its own dispatch mode, ' + of('dispmode').lower()}"
+        role = "scheduled" if device.name in circuit.scope.batteries.names else role
         yield (
             f"{device.name} at {of('bus1')}: {kw:g} kW, {device.rating_kva:g} kVA, {kvar:g} kvar, "
             f"{kwh:g} kWh, {stored:.3g}% full, {reserve:.3g}% reserve; {role}"

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...grid.arrays import Array, Floats, Ints
+from ...grid.limits import NODE_CHARGE_PU
 from .controls import Controls, PositionRange
 from .linear_model import MILLI, ROUNDING, LinearModel
 from .milp import Milp
@@ -51,10 +53,33 @@ def best_positions(
     return found
 
 
+class Horizon(NamedTuple):
+    """The periods as one program, in thousandths of the power base, and where its variables are."""
+
+    milp: Milp
+    positions: list[Ints]  # by period
+    dispatch: list[list[Ints]]  # by period and model
+
+    def controls(self, x: Floats) -> list[list[Controls]]:
+        pairs = zip(self.positions, self.dispatch, strict=True)
+        return [[Controls(x[now], x[dg]) for dg in own] for now, own in pairs]
+
+
 def _solve_working(
     periods: Sequence[Period], start: Array, gap_kw: float, budgets: dict[int, Floats]
 ) -> list[list[Controls]] | None:
-    milp, count = Milp(), start.shape[1]
+    horizon, unit_kw = horizon_of(periods, budgets, convex=False), periods[0].models[0].merit.base_kw / MILLI
+    positions = np.concatenate(horizon.positions)
+    x = horizon.milp.solve((positions, start.ravel()), gap_kw / unit_kw)
+    if x is None:
+        return None
+    x[positions] = np.rint(x[positions])
+    return horizon.controls(x)
+
+
+def horizon_of(periods: Sequence[Period], budgets: dict[int, Floats], convex: bool) -> Horizon:
+    """One that is `convex` has the losses' exact curvature, for a solver that takes no whole numbers."""
+    milp, count = Milp(), len(periods[0].allowed.previous)
     unit_kw, same = periods[0].models[0].merit.base_kw / MILLI, np.eye(count)
     before = milp.variables(np.zeros(count), periods[0].allowed.previous, periods[0].allowed.previous)
     positions, operations, columns = [], [], []
@@ -65,7 +90,7 @@ def _solve_working(
         moved = milp.variables(allowed.price_kw / unit_kw, 0, period.most_move)
         for sign in (1, -1):
             milp.at_most([(sign * same, now), (-sign * same, before), (-same, moved)], np.zeros(count))
-        columns.append([_add_interval(milp, model, now, period.weight / unit_kw) for model in period.models])
+        columns.append([_add_interval(milp, m, now, period.weight / unit_kw, convex) for m in period.models])
         positions.append(before := now)
         operations.append(moved)
     for day, left in budgets.items():
@@ -74,11 +99,7 @@ def _solve_working(
             left,
         )
 
-    x = milp.solve((np.concatenate(positions), start.ravel()), gap_kw / unit_kw)
-    if x is None:
-        return None
-    x[np.concatenate(positions)] = np.rint(x[np.concatenate(positions)])
-    return [[Controls(x[now], x[dg]) for dg in own] for now, own in zip(positions, columns, strict=True)]
+    return Horizon(milp, positions, columns)
 
 
 def _add_tangent(model: LinearModel, x: Controls, gap_kw: float) -> bool:
@@ -99,7 +120,7 @@ def add_dispatch(milp: Milp, model: LinearModel, cost: Floats) -> Ints:
     return dg
 
 
-def _add_interval(milp: Milp, model: LinearModel, positions: Ints, weight: float) -> Ints:
+def _add_interval(milp: Milp, model: LinearModel, positions: Ints, weight: float, convex: bool) -> Ints:
     dg = add_dispatch(milp, model, weight * model.gradient_kw.dispatch)
     slopes, room, group = model.rows()
     groups, group = np.unique(group, return_inverse=True)
@@ -109,7 +130,11 @@ def _add_interval(milp: Milp, model: LinearModel, positions: Ints, weight: float
     terms = [(MILLI * slopes.positions, positions), (MILLI * slopes.dispatch, dg), (-same[group], excess)]
     milp.at_most(terms, MILLI * room)
     milp.at_most([(same[held], excess), (-np.ones((held.sum(), 1)), worst)], np.zeros(held.sum()))
-    if model.dg_can_move or len(model.merit.scope.capacitors):
+    if convex:
+        milp.bend(weight * model.curvature_kw, np.concatenate([positions, dg]), np.concatenate(model.origin))
+        # As in the severity of a violation: where there must be one, it is spread thin.
+        milp.bend(weight * weights_kw[None, -1:] / NODE_CHARGE_PU / MILLI**2, worst, np.zeros(1))
+    elif model.dg_can_move or len(model.merit.scope.capacitors):
         _add_losses(milp, model, np.concatenate([positions, dg]), weight)
     return dg
 

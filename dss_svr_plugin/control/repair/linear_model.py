@@ -1,11 +1,13 @@
 """One interval's limits and objective, linearised about a power flow."""
 
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ...grid.arrays import Array, Bools, Floats, Ints
 from ...grid.scope import Dispatchable
+from ...grid.sensitivity import Slopes
 from ...grid.state import OperatingPoint, Setpoints
 from .controls import Controls
 from .merit import NOISE_PU, Merit
@@ -23,30 +25,53 @@ _DISK_SIDES = 16
 class LinearModel:
     """Solvers see only the limits in `working`, and `admit` adds those that their answer breaks."""
 
-    def __init__(self, merit: Merit, point: OperatingPoint, dg_radius: float = WHOLE_DG) -> None:
+    def __init__(
+        self, merit: Merit, point: OperatingPoint, dg_radius: float = WHOLE_DG, slopes: Slopes | None = None
+    ) -> None:
         self.merit, self.point = merit, point
-        slopes = merit.sensitivity.slopes(point)
-        units = self._units = slopes.units
+        slopes = self._derivatives = slopes or merit.sensitivity.slopes(point, merit.price)
+        units = self.units = slopes.units
         ratings_kva = self._ratings_kva = np.concatenate([units.rating_kva, units.rating_kva])
         output_kva = units.output_kva(point)
         self.origin = Controls(merit.scope.positions(point).astype(float), self._shares(output_kva))
-        self.excess, self.objective_kw = merit.excess(point), merit.scope.objective.kw(point)
+        self.excess, self.objective_kw = merit.excess(point), merit.objective_kw(point)
         count = len(self.origin.positions)
         self.slopes = Controls(slopes.excess[:, :count], slopes.excess[:, count:])
         self.gradient_kw = Controls(slopes.objective[:count], slopes.objective[count:])
         self.curvature_kw = slopes.curvature  # by positions and dispatch together
 
+        if merit.planned_kw is not None:
+            self._price_departure(units.of_batteries(merit.planned_kw), output_kva.real)
+
         least_kw, most_kw = units.kw_range(point)
         self.dg_centre = self.dg_lowest = self.dg_highest = np.zeros(len(ratings_kva))
-        if most_kw.any():
-            room_kvar = most_kw * units.kvar_per_kw
-            lowest = np.concatenate([least_kw, np.maximum(-room_kvar, units.kvar_min)]) / ratings_kva
-            highest = np.concatenate([most_kw, np.minimum(room_kvar, units.kvar_max)]) / ratings_kva
+        if most_kw.any() or units.any_battery:
+            room_kvar, (least_kvar, most_kvar) = most_kw * units.kvar_per_kw, units.kvar_range(point)
+            if units.any_battery:
+                room_kvar[units.is_battery] = units.room_kvar(np.clip(0, least_kw, most_kw))[units.is_battery]
+            lowest = np.concatenate([least_kw, np.maximum(-room_kvar, least_kvar)]) / ratings_kva
+            highest = np.concatenate([most_kw, np.minimum(room_kvar, most_kvar)]) / ratings_kva
             self.dg_centre = self._shares(units.nearest_allowed(output_kva, point))
             self.dg_lowest = np.maximum(lowest, self.dg_centre - dg_radius)
             self.dg_highest = np.minimum(highest, self.dg_centre + dg_radius)
         self.dg_can_move = bool((self.dg_highest - self.dg_lowest > FIXED_RANGE).any())
         self.tangents_at: list[Floats] = []  # moves at which an integer program sees the curvature exactly
+
+    def _price_departure(self, planned_kw: Floats, output_kw: Floats) -> None:
+        (worth, stiffness), size_kva = self.merit.departure, self.units.rating_kva * self.units.is_battery
+        slopes_kw = worth * size_kva + stiffness * (output_kw - planned_kw) * self.units.is_battery
+        self.gradient_kw = self.gradient_kw._replace(
+            dispatch=self.gradient_kw.dispatch + np.append(slopes_kw, 0 * slopes_kw)
+        )
+        bends_kw = np.concatenate([0 * self.origin.positions, stiffness * size_kva, 0 * size_kva])
+        self.curvature_kw = self.curvature_kw + np.diag(bends_kw)
+
+    def about_plan(self, planned_kw: Floats, range_kw: Floats) -> "LinearModel":
+        """The same model with the batteries drawn to these outputs, and held to a (2, batteries) range."""
+        point = replace(self.point, battery_range_kva=self.merit.scope.battery_range_kva(*range_kw))
+        model = LinearModel(replace(self.merit, planned_kw=planned_kw), point, slopes=self._derivatives)
+        model.working = self.working
+        return model
 
     @cached_property
     def working(self) -> Bools:
@@ -65,8 +90,11 @@ class LinearModel:
     @cached_property
     def capability(self) -> tuple[Floats, Floats]:
         """rows·dispatch ≤ most: each power-factor cone, and chords of the kVA disk where it can bind."""
-        rows, most, unit, reach = _capability(self._units)
+        rows, most, unit, reach = _capability(self.units)
         binding = self.dg_highest[unit] > reach
+        if self.units.any_battery:  # at one kW, or at one kvar, its range alone holds a battery to its disk
+            free = (self.dg_highest - self.dg_lowest > FIXED_RANGE).reshape(2, -1).all(axis=0)
+            binding &= (free | ~self.units.is_battery)[unit]
         rows = rows[binding]
         # The present output may lie between a chord and the disk, and must stay allowed.
         return rows, np.maximum(most[binding], rows @ self.dg_centre)
@@ -123,26 +151,28 @@ class LinearModel:
 
     def setpoints(self, x: Controls) -> Setpoints:
         kw, kvar = (x.dispatch * self._ratings_kva).reshape(2, -1)
-        dispatch_kva = self._units.by_unit(self._units.nearest_allowed(kw + 1j * kvar, self.point))
+        dispatch_kva = self.units.by_unit(self.units.nearest_allowed(kw + 1j * kvar, self.point))
+        if self.units.any_battery:
+            dispatch_kva = self.merit.scope.dispatchable.nearest_allowed(dispatch_kva, self.point)
         return self.merit.scope.setpoints(x.positions, dispatch_kva, self.point)
 
 
 @lru_cache(maxsize=1)
 def _capability(units: Dispatchable) -> tuple[Floats, Floats, Ints, Floats]:
     """Every row and its ceiling; the unit that it is for, and the share of kW from which it can bind."""
-    count, half_angle = len(units), np.arctan(units.kvar_per_kw)
+    count, half_angle = len(units), np.where(units.is_battery, np.pi, np.arctan(units.kvar_per_kw))
     middles = np.outer(half_angle, (2 * np.arange(_DISK_SIDES) + 1) / _DISK_SIDES - 1).ravel()
     unit = np.concatenate([np.arange(count), np.arange(count), np.repeat(np.arange(count), _DISK_SIDES)])
     rows, each = np.zeros((len(unit), 2 * count)), np.arange(len(unit))
     rows[each, unit] = np.concatenate([-units.kvar_per_kw] * 2 + [np.cos(middles)])
     rows[each, count + unit] = np.concatenate([np.ones(count), -np.ones(count), np.sin(middles)])
     chord = each >= 2 * count
-    return (
-        rows,
-        chord * np.cos(half_angle[unit] / _DISK_SIDES),
-        unit,
+    reach = np.where(
+        units.is_battery[unit],
+        np.where(chord, -np.inf, np.inf),
         np.where(chord, np.cos(half_angle[unit]), -1),
     )
+    return rows, chord * np.cos(half_angle[unit] / _DISK_SIDES), unit, reach
 
 
 @lru_cache(maxsize=1)

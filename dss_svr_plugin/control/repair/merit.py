@@ -1,6 +1,6 @@
 """The merit function: least violation first, then least cost, as one number in kW."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ _GROUP_SHARE = 0.1  # the weight of each group's worst excess, beside the worst 
 _CONCEDED_SHARE = 4e-3  # so small that no tap eases a conceded node by pushing a held one past its slack
 _PENALTY_PER_PU = 3e3  # times the power base: 0.0001 pu outweighs 30% of it
 _PRICES_OUTWEIGHED = 50  # operations that count as one more power base there
+_STIFFNESS = 8.0  # so that curtailment draws a battery an eighth of its rating from its plan, at most
 _UNCONVERGED_PU = 0.05  # a flow that failed ranks behind any that is this near to the limits
 _UNSETTLED_PU = 5e-5  # hunting controls and a slow flow rank behind any cost, but ahead of a violation
 
@@ -29,6 +30,9 @@ class Merit:
     conceded: Bools | None = None  # by row: limits that cannot be held, and are only eased
     with_margin: bool = True  # whether the limits count at the extremes of load and sun too
     trial_error_pu: float = 0.0  # how far the step may turn out from its trial; it narrows every limit
+    price: float = 1.0  # of energy in this interval, over the study's mean
+    highest_price: float = 1.0  # of those that it is weighed against, which a violation must outweigh too
+    planned_kw: Floats | None = None  # by battery, where they may depart from their plan
 
     @property
     def rows(self) -> LimitRows:
@@ -40,7 +44,26 @@ class Merit:
 
     @property
     def _kw_per_pu(self) -> float:
-        return _PENALTY_PER_PU * (self.base_kw + _PRICES_OUTWEIGHED * self.dearest_kw)
+        return _PENALTY_PER_PU * (self.base_kw * self.highest_price + _PRICES_OUTWEIGHED * self.dearest_kw)
+
+    def at_price(self, price: float, highest: float = 1.0) -> "Merit":
+        return replace(self, price=price, highest_price=max(highest, abs(price), 1.0))
+
+    def objective_kw(self, point: OperatingPoint) -> float:
+        """At the interval's price, and with what the batteries' departure from their plan costs."""
+        found_kw = self.scope.objective.priced_kw(point, self.price)
+        if self.planned_kw is None:
+            return found_kw
+        away_kw, (worth, stiffness) = self.scope.battery_kw(point) - self.planned_kw, self.departure
+        return found_kw + float(away_kw @ (worth + stiffness / 2 * away_kw / self.scope.batteries.rating_kva))
+
+    @property
+    def departure(self) -> tuple[float, float]:
+        """The price of one kW more than planned, and its growth over a whole rating.
+
+        Stored energy is worth what it saves now, so a battery departs for a limit and not for the price.
+        """
+        return self.price * self.scope.objective.counts_demand, _STIFFNESS * max(abs(self.price), 1)
 
     @cached_property
     def group(self) -> Ints:
@@ -88,7 +111,7 @@ class Merit:
         # Import counts by itself what a volt-watt curve takes from a customer; the others would spend it.
         counted = not self.scope.objective.counts_dg and len(self.scope.self_curtailing)
         return (
-            self.scope.objective.kw(point)
+            self.objective_kw(point)
             + (self.scope.withheld_kw(point).sum() if counted else 0.0)
             + self.penalty_kw(self.excess(point))
             + self._kw_per_pu * unsound_pu

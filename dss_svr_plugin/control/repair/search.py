@@ -96,7 +96,7 @@ class Repair:
                 merit.sensitivity.split_pools(best, merit.held(merit.excess(best))),
                 pooling.numbers,
             )
-            cut_kw = (units.available_kw(best) - units.output_kva(best).real).sum()
+            cut_kw = units.curtailed_kw(best).sum()
             if not (local or (cut_kw > _NOTABLE_CUT * merit.base_kw and pooling.halve_curtailed(best))):
                 break
             finer = self._improved(self._evened(best))
@@ -116,7 +116,8 @@ class Repair:
     def _evened(self, point: OperatingPoint) -> OperatingPoint:
         """Share out each pool's output as the linear model assumes."""
         pools, units = self.merit.sensitivity.pooling.units(point), self.merit.scope.dispatchable
-        dispatch_kva = pools.by_unit(pools.nearest_allowed(pools.output_kva(point), point))
+        shared_kva = pools.by_unit(pools.nearest_allowed(pools.output_kva(point), point))
+        dispatch_kva = units.nearest_allowed(shared_kva, point)
         if (np.abs(dispatch_kva - units.output_kva(point)) <= _OFF_SETPOINT_SHARE * units.rating_kva).all():
             return point
         even = self.attempt(self.merit.scope.redispatched(point, dispatch_kva), point)

@@ -27,7 +27,7 @@ class Availability:
             (k, unit.name.partition(".")[2]) for k, unit in enumerate(self._units) if unit.kind == "generator"
         ]
         self._most_kw = np.full(len(self._units), np.inf)
-        self._most_kw[scope.dispatchable.dg] = scope.dispatchable.rating_kva
+        self._most_kw[scope.dispatchable.dg] = scope.dispatchable.rating_kva[~scope.dispatchable.is_battery]
         self._thresholds_pct, running = np.zeros((len(self._units), 2)), np.zeros(len(self._units))
         for k, unit in enumerate(self._units):
             if unit.kind == "pvsystem":

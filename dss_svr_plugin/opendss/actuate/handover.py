@@ -1,4 +1,4 @@
-"""Take regulators, capacitors and DG from the feeder's own controls, and give them back."""
+"""Take regulators, capacitors, DG and batteries from the feeder's own controls, and give them back."""
 
 import json
 import math
@@ -10,10 +10,14 @@ from ...grid.arrays import Complexes, Floats
 from ...grid.scope import ControlScope
 from ..api.bulk import Inverters
 from ..api.engine import Engine, read, write
+from ..api.syntax import numbers
 from ..extract.feeder import capacitor_controls
 from ..extract.own_controls import driven_inverters
+from ..extract.storage import storage_fleets
+from .batteries import BatteryDispatch
 from .isolated import ground_isolated_nodes, sourceless_generators
 
+_SET_WITH_KW = ("%charge", "%discharge", "state")  # of a Storage element
 _MARK_KW = 1.7e-7  # added to a Generator's set-point, so that no value a user sets is taken for ours
 
 
@@ -71,7 +75,12 @@ class Handover:
         self._is_solar = np.array([name.startswith("pvsystem.") for name in self._units], dtype=bool)
         self._solar = _SolarDispatch(dss, [self._units[k] for k in np.flatnonzero(self._is_solar)])
         self._generators = {name: k for k, name in enumerate(self._units) if name.startswith("generator.")}
+        self.batteries, self._is_battery = (
+            BatteryDispatch(dss, scope.batteries),
+            scope.dispatchable.is_battery,
+        )
         self._leaks: list[str] = []
+        self._shown_again: dict[tuple[str, str], str] = {}  # what our settings change on the side
         self._identity = self._circuit_identity()
 
     def take(self) -> None:
@@ -90,14 +99,36 @@ class Handover:
                 self.override(control, "enabled", "No")
             elif kept != units:
                 self.override(control, "derlist", _listed(kept), users=_listed(units))
+        self._take_batteries()
         for name in self._units:
             self._users_reactive[name] = self._reactive(name)
             # Outside these voltages OpenDSS would turn the unit into an impedance, and miss its set-point.
             for key, value in (("model", 1), ("vminpu", 0.5), ("vmaxpu", 1.5)):
                 self.override(name, key, value)
+        self.batteries.send(self._scope.batteries.idle_kw.astype(np.complex128))
         for name in sourceless_generators(self._scope.topology):
             self.override(name, "model", 1)
         self._leaks = ground_isolated_nodes(self._dss, self._scope.topology)
+
+    def _take_batteries(self) -> None:
+        """A StorageController keeps the rest of its fleet, with their weights."""
+        names = self._scope.batteries.names
+        for control, fleet in storage_fleets(self._dss).items() if names else ():
+            kept = [k for k, unit in enumerate(fleet) if unit not in names]
+            if not kept:
+                self.override(control, "enabled", "No")
+            elif len(kept) < len(fleet):
+                bare, weights = (
+                    [unit.partition(".")[2] for unit in fleet],
+                    read(self._dss, control, "weights"),
+                )
+                self.override(control, "elementlist", _listed([bare[k] for k in kept]), users=_listed(bare))
+                if len(shares := numbers(weights)) == len(fleet):
+                    write(self._dss, control, "weights", _listed([str(shares[k]) for k in kept]))
+                    self._shown_again[control, "weights"] = weights
+        for name in names:
+            self.override(name, "dispmode", "External")
+            self._shown_again |= {(name, key): read(self._dss, name, key) for key in _SET_WITH_KW}
 
     def recompiled(self) -> bool:
         """Whether the circuit is no longer the one that was taken over."""
@@ -109,11 +140,16 @@ class Handover:
             reactive = {name: self._reactive_to_restore(name) for name in self._sent}
             for element, key in reversed(list(self._overrides)):
                 self._restore(element, key)
+            reactive |= {
+                name: self._users_reactive[name] for name in self._scope.batteries.names if self._shown_again
+            }
+            for (element, key), value in self._shown_again.items():
+                write(self._dss, element, key, value)
             for name, setting in reactive.items():
                 write(self._dss, name, *setting)
             for name in self._leaks:
                 write(self._dss, name, "enabled", "No")
-        for remembered in (self._overrides, self._sent, self._leaks):
+        for remembered in (self._overrides, self._sent, self._leaks, self._shown_again):
             remembered.clear()
 
     def free_generators(self) -> None:
@@ -126,6 +162,9 @@ class Handover:
 
     def dispatch(self, output_kva: Complexes, available_kw: Floats) -> None:
         dss, solar = self._dss, self._is_solar
+        if self._scope.batteries:
+            self.batteries.send(output_kva[self._is_battery])
+            available_kw = np.append(available_kw, output_kva.real[self._is_battery])
         curtailed = output_kva.real < available_kw - 1e-6 * self._scope.dispatchable.rating_kva
         self._solar.send(np.where(curtailed, output_kva.real, np.inf)[solar], output_kva.imag[solar])
         for name, k in self._generators.items():

@@ -1,6 +1,7 @@
 """The state that Storage units show: their energy, and what they are doing."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,11 @@ class StorageState(NamedTuple):
 
 
 class Stores:
-    def __init__(self, dss: Engine) -> None:
-        self._dss, self._names = dss, names_of(dss, "Storage")
+    def __init__(self, dss: Engine, among: Collection[str] | None = None) -> None:
+        self._dss, self._names = (
+            dss,
+            [name for name in names_of(dss, "Storage") if among is None or name in among],
+        )
         self._batch = Batch(dss, self._names)
 
     def state(self) -> StorageState:

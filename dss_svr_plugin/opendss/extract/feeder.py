@@ -19,6 +19,7 @@ from ..api.windings import winding_tap
 from .capacitor_steps import step_siemens
 from .diagnosis import why_silent
 from .regulators import at_tap_of_one, read_regulators
+from .storage import read_battery
 
 MAX_NODES = 200_000
 _FOREIGN_CLASSES = (
@@ -246,7 +247,9 @@ class _Reader:
             legs, rated_pu = self._legs(self._number("kv"), dss.Properties.Value("conn").lower() == "delta")
             control = driven.get(name, "")
             device = Device(name, legs, rated_pu, (curve, curve), kva, model, kva, kvar_range, control)
-            devices.append(self._with_own_kw(device) if name in stores else device)
+            if name in stores:
+                device = replace(self._with_own_kw(device), battery=read_battery(dss, name))
+            devices.append(device)
         return devices
 
     def _with_own_kw(self, store: Device) -> Device:

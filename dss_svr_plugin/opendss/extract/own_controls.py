@@ -8,6 +8,7 @@ from ...settings import as_globs, matching
 from ..api.engine import Engine, names_of, read
 from ..api.solving import CONTROLS_OFF, HOLDS_ITS_VOLTAGE, STATIC
 from .feeder import capacitor_controls, inverter_controls
+from .storage import storage_fleets
 
 PROTECTION = ("Fuse", "Recloser", "Relay", "SwtControl")
 DISPATCHERS = ("StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl")
@@ -70,9 +71,13 @@ def own_controls(dss: Engine, scope: ControlScope) -> OwnControls:
         name for name in names_of(dss, "Generator") if int(read(dss, name, "model")) == HOLDS_ITS_VOLTAGE
     ]
     dispatched = {feeder.devices[k].name for k in scope.dispatchable.device}
-    machines = (*_named(dss, _MACHINES), *(name for name in holding if name not in dispatched))
+    machines = tuple(name for name in (*_named(dss, _MACHINES), *holding) if name not in dispatched)
+    by_signal = tuple(name for name in signalled(dss) if name not in scope.batteries.names)
+    idle = [
+        control for control, fleet in storage_fleets(dss).items() if fleet and dispatched.issuperset(fleet)
+    ]
     if dss.Solution.ControlMode() == CONTROLS_OFF:
-        return OwnControls((), (), {}, {}, (), (), (), machines, signalled(dss))
+        return OwnControls((), (), {}, {}, (), (), (), machines, by_signal)
     regulators = tuple(
         f"regcontrol.{unit.name}"
         for unit, own in zip(feeder.regulators, scope.own_control, strict=True)
@@ -91,10 +96,10 @@ def own_controls(dss: Engine, scope: ControlScope) -> OwnControls:
         capacitors={control: name for control, name in capacitor_controls(dss).items() if name not in held},
         inverters={control: units for control, units in kept.items() if units},
         averaging=tuple(control for control, units in kept.items() if units and _averages(dss, control)),
-        dispatchers=_named(dss, DISPATCHERS),
+        dispatchers=tuple(name for name in _named(dss, DISPATCHERS) if name not in idle),
         protection=_named(dss, PROTECTION),
         machines=machines,
-        signalled=signalled(dss),
+        signalled=by_signal,
     )
 
 

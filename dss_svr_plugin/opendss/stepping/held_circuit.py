@@ -1,6 +1,7 @@
 """The circuit of one engine, taken over: set its switchgear and its DG, solve it, and read it back."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -53,6 +54,7 @@ class HeldCircuit:
         steps = sum(len(device.steps_kvar) for device in feeder.devices)
         self.rounds = MAX_CONTROL_ROUNDS if slow else 10 + 2 * max(steps, len(feeder.capacitors))
         self.available_kw = np.zeros(len(feeder.dg))
+        self.battery_range_kva = scope.battery_range_kva(scope.batteries.idle_kw, scope.batteries.idle_kw)
         self._dispatched: tuple[Complexes, Floats] | None = None
         self.availability = Availability(dss, scope, self.handover)
         self._regcontrols = HeldRegControls(dss, scope)
@@ -140,6 +142,8 @@ class HeldCircuit:
             self._steps = steps_closed(self.dss, self._feeder)
         self.status = status
         self.latest = self._readback.point(status, self._taps_pu, self._steps, self.available_kw, extremes)
+        if self._scope.batteries:
+            self.latest = replace(self.latest, battery_range_kva=self.battery_range_kva)
         return self.latest
 
     def checkpoint(self) -> dict[str, Array]:

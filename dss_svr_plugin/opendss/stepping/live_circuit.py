@@ -1,9 +1,11 @@
 """One step of a circuit: observe it, attempt set-points, and commit one of them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
-from ...grid.arrays import Array, Ints
+from ...grid.arrays import Array, Floats, Ints
 from ...grid.scope import ControlScope
 from ...grid.state import OperatingPoint, Setpoints
 from ..actuate.extremes import Extremes
@@ -153,6 +155,28 @@ class LiveCircuit:
         self.latest = tried.measure(tried.solve_under_regcontrols(tight=not self._seen.rounding))
         return self.latest
 
+    def stored_kwh(self) -> Floats:
+        """By scheduled battery."""
+        return self.actual.handover.batteries.stored_kwh()
+
+    def confine_batteries(self, range_kw: Floats, point: OperatingPoint) -> OperatingPoint:
+        """Give `point`, and the flows from now on, a lowest and a highest output for each battery."""
+        self.tried.battery_range_kva = self.actual.battery_range_kva = self.scope.battery_range_kva(*range_kw)
+        return replace(point, battery_range_kva=self.tried.battery_range_kva)
+
+    @contextmanager
+    def batteries_unbounded(self) -> Iterator[None]:
+        """For trials of other times, in which each battery gives whatever its rating allows."""
+        tried, batteries, most_kw = self.tried, self.tried.handover.batteries, self.scope.batteries.most_kw
+        stored_kwh, range_kva = batteries.stored_kwh(), tried.battery_range_kva
+        batteries.store((self.scope.batteries.reserve_kwh + self.scope.batteries.capacity_kwh) / 2)
+        tried.battery_range_kva = self.scope.battery_range_kva(-most_kw, most_kw)
+        try:
+            yield
+        finally:
+            batteries.store(stored_kwh)
+            tried.battery_range_kva = range_kva
+
     def return_to(self, point: OperatingPoint) -> OperatingPoint:
         """Leave the trials at an earlier one's set-points."""
         return point if point is self.latest else self.attempt(self.setpoints_of(point))
@@ -182,6 +206,10 @@ class LiveCircuit:
 
     def read_again(self, solved: OperatingPoint) -> OperatingPoint:
         """The step that an earlier circuit has ended, with the nodes that are energised now."""
+        if self.scope.batteries:  # they were given back in between, and the interval has yet to charge them
+            self.actual.handover.batteries.send(
+                -solved.drawn_kva[self.scope.dispatchable.device][-len(self.scope.batteries) :]
+            )
         if self._trials is Trials.IN_PLACE:
             return self.observe(solved.taps)
         assert self._step.status is not None
@@ -208,6 +236,7 @@ class LiveCircuit:
         self._seen, self.carries_capacitors = _Seen(), False
         if self.twin:
             self.tried.start_at(self.actual.start_taps_pu, self.actual.start_steps)
+            self.tried.handover.batteries.store(self.stored_kwh())
 
     def _prepare_trials(self) -> None:
         """A step must not depend on the trials of the one before, which a resumed run has not made."""

@@ -43,7 +43,7 @@ class Twin:
     def adopt(self, own: OwnControls) -> bool:
         """Call it whenever the circuit has been read. Say whether the two have the same nodes."""
         dss, self._own = self.dss, own
-        self._stores, self._original_stores = Stores(dss), Stores(self._original)
+        self._stores, self._original_stores = Stores(dss, own.machines), Stores(self._original, own.machines)
         for name in (name for kind in PROTECTION for name in names_of(dss, kind)):
             _enable(dss, name, False)
         for name in own.dispatchers:
@@ -71,7 +71,7 @@ class Twin:
         self._storage = None
 
     def copy_state(self) -> None:
-        """That of storage and of inverters. Taps, capacitors and contacts are the circuit's to set."""
+        """That of storage and of inverters. What is scheduled, and the contacts, are the circuit's to set."""
         self._stores.set_state(self._original_stores.state())
         for unit in self._setting_kvar:
             write(self.dss, unit, "kvar", read(self._original, unit, "kvar"))

@@ -20,6 +20,7 @@ from .quantities import Interval, Quantity, QuantityName, voltage_name
 # and then the source's squared voltage.
 _ACTIVE, _REACTIVE, _AVAILABLE, _SQUARED_CURRENT, _PER_DEVICE = range(5)
 _ROOM = 1e-6  # keeps an interior where a unit has no sun or a leg has no load
+_BATTERY_ROOM = 1e-4  # the same at its full kVA, which a power flow measures with some error
 _SMALLEST_SHARE = 1e-5  # of the power base: the least that a device is scaled by
 _LOWEST_PU = 0.05  # a leg of constant power is taken to see at least this, or its current has no ceiling
 _UNITY_SLOPE = 1e-6  # kvar per kW: below it, a unit runs at unity power factor
@@ -119,6 +120,8 @@ class Devices:
     def _dispatched(self, unit: int) -> Affine:
         """p + jq, in ratings: |q| ≤ p·tan(arccos pf) (Eq:PF), p² + q² ≤ 1 (Eq:Capacity), p ≤ available."""
         program, units = self._program, self._scope.dispatchable
+        if units.is_battery[unit]:
+            return self._battery(unit)
         p = available = self._theta(int(units.device[unit]), _AVAILABLE)
         most = self._lifted.box.get(("kw", unit), (0.0, 1.0))[1]
         if units.curtail[unit]:
@@ -134,6 +137,19 @@ class Devices:
         )
         program.nonnegative(p * slope + _ROOM + q * np.array([1, -1]))
         program.second_order(Affine.stack([1 + _ROOM, p, q]))
+        return p + 1j * q
+
+    def _battery(self, unit: int) -> Affine:
+        """Its kW is given, since one step cannot say what its energy is worth. Its kvar is free."""
+        units = self._scope.dispatchable
+        p = -self._theta(int(units.device[unit]), _ACTIVE)
+        least, most = (
+            float(kvar[unit] / units.rating_kva[unit]) for kvar in (units.kvar_min, units.kvar_max)
+        )
+        if least == most:
+            return p
+        q = self._output(("kvar", unit), (least, most))
+        self._program.second_order(Affine.stack([1 + _BATTERY_ROOM, p, q]))
         return p + 1j * q
 
     def _output(self, name: QuantityName, span: Interval) -> Affine:
@@ -152,7 +168,9 @@ class Devices:
         if k in self.dispatch:
             drawn = -self.dispatch[k]
             slope = self._scope.dispatchable.kvar_per_kw[self._unit_of[k]]
-            factors = (0.0, 0.0, (1 + slope**2) / floor, 0.0)
+            factors = (
+                (0.0, 0.0, 0.0, 1 / floor) if device.battery else (0.0, 0.0, (1 + slope**2) / floor, 0.0)
+            )
         elif device.kind == "capacitor" and (k in self._closed or device.name not in self._held):
             drawn = self._switched(k, self._square(name, leg, lowest, highest)) * (-1j / device.rated_pu**2)
             factors = (0.0, 0.0, 0.0, highest**2 / device.rated_pu**4)

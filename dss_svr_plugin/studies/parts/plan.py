@@ -21,7 +21,7 @@ _WARM_UP_SHARE = 0.25  # of a part
 
 def require_splittable(scenario: Scenario, study: Study) -> None:
     """A warm-up rebuilds what a feeder forgets in time. Stored energy it never forgets."""
-    rules = getattr(scenario, "storage", ()) if study.optimises else ()
+    rules = scenario.storage if study.optimises else ()
     if names := reservoirs(study.controller.circuit.dss, [rule.elements for rule in rules]):
         raise InputError(
             f"{scenario.source or scenario.feeder.master}: --parts cannot split this study, because the "

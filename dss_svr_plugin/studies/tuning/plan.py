@@ -173,7 +173,7 @@ def make_plan(given: Scenario, options: TuneOptions, also: Sequence[Scenario] = 
         warn(f"These have no thresholds, or share a capacitor, and are not tuned: {others}.")
     if given.dg:
         warn("Controllers dispatch no DG, so the schedule that they are compared with leaves [[dg]] out too.")
-    if getattr(given, "storage", ()):
+    if given.storage:
         warn("Batteries keep their own controls here, so the schedule leaves [[storage]] out too.")
     return replace(plan, also=tuple(_also(plan, _plan_of(each, options)) for each in also))
 
