@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from circuits import load, simple, users_engine
 from studying import scenario_of
-from tuning_feeders import DAY, FINE
+from tuning_feeders import CAP_CONTROL, CAPACITOR, DAY, DAYS, FINE, plain_loop
 
 from dss_svr_plugin.report.tuning_page import TuneReport
 from dss_svr_plugin.studies.tuning.judging import Confirmed
@@ -57,6 +57,19 @@ def test_no_saving_excuses_being_worse_than_as_shipped(outcome, prefer):
     assert not beats(stressed, stress=outcome((1, 0, 0, 0), excess_pu=0.012))
     assert not beats(stressed, stress=outcome(hunting=True))
     assert not beats(outcome(also=(outcome(),)), also=(shipped,))
+
+
+def test_a_step_fails_if_it_does_in_any_corner_of_the_margin(outcome):
+    corners = [outcome(nodes).trials[0] for nodes in ((1, 0, 0, 0), (0, 0, 2, 0))]
+    assert replace(outcome(), trials=corners).violations[:2] == (2, 3)
+
+
+def test_a_capacitors_operations_are_paid_for(tmp_path):
+    text = simple(CAPACITOR, CAP_CONTROL + " type=kvar on=500 off=-600", **FINE)
+    plan = make_plan(scenario_of(tmp_path, text, {"Load.*": DAYS}, "6h"), TuneOptions.checked())
+    trial = run_trial(plan.scenario, (1, 1), (), tmp_path / "none")
+    assert np.ptp(trial.steps_closed) == 1
+    assert Confirmed(plan, plan.shipped, [trial]).cost_kwh == pytest.approx(plain_loop(text, "")[1], abs=1)
 
 
 def plain_flows(text, settings):

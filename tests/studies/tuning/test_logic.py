@@ -6,13 +6,21 @@ from circuits import simple
 from studying import scenario_of
 from tuning_feeders import CAP_CONTROL, CAPACITOR, DAY, FINE, PV, new_values
 
+from dss_svr_plugin.studies.tuning.judging import Confirmed
 from dss_svr_plugin.studies.tuning.logic import Logic, Pace
 from dss_svr_plugin.studies.tuning.model import intercepts, settle
 from dss_svr_plugin.studies.tuning.options import TuneOptions
 from dss_svr_plugin.studies.tuning.plan import make_plan
+from dss_svr_plugin.studies.tuning.steering import Steering
 from dss_svr_plugin.studies.tuning.trial import run_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::dss_svr_plugin.StudyWarning")
+
+STEP_DOWN = """New Transformer.t buses=[end lv] kvs=[12.47 4.16] kvas=[5000 5000]
+New Load.lv bus1=lv kv=4.16 kw=1500
+Set VoltageBases=[12.47 4.16]
+CalcVoltageBases
+"""
 
 
 @pytest.mark.parametrize(
@@ -32,7 +40,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::dss_svr_plugin.StudyWarning")
         ("ganged", f"{CAP_CONTROL} type=pf on=0.95 off=-0.93"),
         ("ganged", f"{CAP_CONTROL} type=time on=7.2 off=19.7"),
         ("ganged", f"{CAP_CONTROL} type=time on=22 off=6"),
-        ("ganged", f"{CAP_CONTROL} type=current on=8 off=3 element=line.r_mid terminal=2"),
+        ("ganged", f"{STEP_DOWN}{CAP_CONTROL} type=current on=2.8 off=1.8 element=transformer.t terminal=2"),
         ("ganged", f"{CAP_CONTROL} type=pf"),
         ("ganged", f"{CAP_CONTROL} on=0.5 type=pf off=-0.99"),
         ("ganged", f"Edit Capacitor.c numsteps=3\n{CAP_CONTROL} type=pf on=0.97 off=-0.99 pctminkvar=100"),
@@ -66,7 +74,7 @@ def test_the_models_controllers_move_as_opendss_does(tmp_path, kind, commands):
         settle(logic, memory, found[k : k + 1], sensing, plan.step_seconds * k, pace)
     assert np.count_nonzero(np.diff(expected[:, -1])) >= 2
     # Being linear, the model may fall on the other side of a threshold now and then.
-    assert np.count_nonzero(found != expected) <= (6 if kind == "wye" else 2)
+    assert np.count_nonzero(found != expected) <= (6 if kind == "wye" else 2 * ("type=time" not in commands))
 
 
 def test_the_sheet_holds_nothing_that_opendss_ignores(tuned):
@@ -79,6 +87,17 @@ def test_the_sheet_holds_nothing_that_opendss_ignores(tuned):
     negative = simple("Edit RegControl.r ldc_z=-3", **FINE)
     assert new_values(tuned(negative, DAY, options))["ldc_z"] > 0
     assert "ldc_z" not in new_values(tuned(negative, DAY, options | {"least_gain_pct": 50}))
+
+
+def test_thresholds_stay_further_apart_than_a_switching_moves_them(tmp_path):
+    text = simple(CAPACITOR, CAP_CONTROL + " type=kvar on=700 off=-500", **FINE)
+    options = TuneOptions.checked(increments={"onsetting": 50, "offsetting": 30})
+    plan = make_plan(scenario_of(tmp_path, text, {"Load.*": DAY}), options)
+    trial = run_trial(plan.scenario, (1, 1), (), tmp_path / "none")
+    shipped = Confirmed(plan, plan.shipped, [trial])
+    space = Steering(shipped, trial, None).problem(shipped, "limits").space
+    on, off = space.values(space.fit, np.random.default_rng(0).normal(size=(200, 6)))[0][:, -2:].T
+    assert np.all(on - off > 900) and not np.any(on % 50) and not np.any(off % 30)
 
 
 def test_old_power_factors_are_those_in_force(tuned):
