@@ -95,8 +95,21 @@ def write_scada(path: Path) -> None:
     )
 
 
+def write_tutorial(path: Path) -> None:
+    """Three days of the tutorial's two meters: energy, American dates, stamps at the ends, and an outage."""
+    load = np.concatenate([level * LOAD for level in (0.97, 1.0, 0.85)])
+    solar_kw = 1800 * np.concatenate([0.95 * CLEAR_SKY, PV, 0.5 * PV])
+    ends = pd.date_range("2025-07-10 00:15", periods=len(load), freq=STEP)
+    table = pd.DataFrame({"Interval Ending": ends.strftime("%m/%d/%Y %H:%M")})
+    table["Feeder kWh"], table["Solar kWh"] = (4500 * load - solar_kw) / 4, solar_kw / 4
+    table.loc[132:133, "Solar kWh"] = np.nan
+    rows = table.to_csv(index=False, float_format="%.1f", na_rep="N/A", lineterminator="\n")
+    path.write_text(f"Mill Road interval report (synthetic)\n{rows}", "utf-8", newline="\n")
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent
     write_day(folder / "synthetic_day.csv")
     write_meters(folder / "synthetic_meters.csv")
     write_scada(folder / "synthetic_scada.csv")
+    write_tutorial((folder if sys.argv[1:] else folder.parent / "examples/tutorial") / "meters.csv")
