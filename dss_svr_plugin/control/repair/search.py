@@ -201,9 +201,15 @@ class Repair:
             (worst_pu < _MODEL_ERROR_PU * distance**2) & (cost_kw < merit_kw + margin_kw)
         )
         for k in promising[np.argsort(cost_kw[promising], kind="stable")][: _MOST_NEIGHBOURS[thorough]]:
+            x = Controls(positions[k], model.dg_centre)
+            if not thorough and (conceded := self.merit.conceded) is not None:
+                # The conceded limits' penalty is in the merit, and would make every neighbour look promising.
+                penalty_kw = self.merit.penalty_kw(np.where(conceded, model.predicted_excess(x), 0))
+                if cost_kw[k] + penalty_kw >= merit_kw + margin_kw:
+                    continue
             if (key := positions[k].tobytes()) not in tried:
                 tried.add(key)
-                found = self.circuit.attempt(model.setpoints(Controls(positions[k], model.dg_centre)))
+                found = self.circuit.attempt(model.setpoints(x))
                 if self.merit_kw(found) < merit_kw:
                     return found
         return None
