@@ -11,7 +11,13 @@ from ..grid.state import Setpoints
 from ..opendss.stepping.held_circuit import saved_dispatch
 from .checkpoint import Parts
 
-_COLUMNS = {"rebuilt": np.bool_, "taps": np.int16, "steps_closed": np.int16, "dispatch_kva": np.complex128}
+_COLUMNS = {
+    "rebuilt": np.bool_,
+    "carried": np.bool_,
+    "taps": np.int16,
+    "steps_closed": np.int16,
+    "dispatch_kva": np.complex128,
+}
 
 
 @lru_cache(maxsize=1)
@@ -42,15 +48,15 @@ class Journal:
                 journal.add(Setpoints(taps, dispatched[0], circuit["steps_closed"]), scope, rebuilt=False)
         return journal
 
-    def add(self, setpoints: Setpoints, scope: ControlScope, rebuilt: bool) -> None:
-        """`rebuilt` says that the circuit was read again within the step."""
+    def add(self, setpoints: Setpoints, scope: ControlScope, rebuilt: bool, carried: bool = False) -> None:
+        """Within the step, the circuit was read again if `rebuilt`, and kept its capacitors if `carried`."""
         width, places = _unit_columns(scope)
         # Earlier releases had no columns for batteries.
         if (known := self._columns.get("dispatch_kva")) is not None and known.shape[1] < width:
             self._columns["dispatch_kva"] = np.pad(known, ((0, 0), (0, width - known.shape[1])))
         dispatch_kva = np.zeros(width, dtype=np.complex128)
         dispatch_kva[places] = setpoints.dispatch_kva
-        row = (np.array(rebuilt), setpoints.taps, setpoints.steps_closed, dispatch_kva)
+        row = (np.array(rebuilt), np.array(carried), setpoints.taps, setpoints.steps_closed, dispatch_kva)
         for (name, kind), value in zip(_COLUMNS.items(), row, strict=True):
             column = self._columns.get(name, np.zeros((0, *value.shape), dtype=kind))
             if len(column) == self._steps:
@@ -62,6 +68,9 @@ class Journal:
     def rebuilt(self) -> list[bool]:
         return [bool(flag) for flag in self.checkpoint().get("rebuilt", ())]
 
+    def carried(self, step: int) -> bool:
+        return bool(self._columns["carried"][step])
+
     def setpoints(self, step: int, scope: ControlScope) -> Setpoints:
         taps, steps_closed = (self._columns[name][step].astype(np.int64) for name in ("taps", "steps_closed"))
         return Setpoints(taps, self._columns["dispatch_kva"][step, _unit_columns(scope)[1]], steps_closed)
@@ -71,3 +80,4 @@ class Journal:
 
     def restore(self, saved: dict[str, Array]) -> None:
         self._columns, self._steps = dict(saved), len(saved["rebuilt"])
+        self._columns.setdefault("carried", np.zeros(self._steps, dtype=bool))  # earlier releases had none

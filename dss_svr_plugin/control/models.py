@@ -77,7 +77,10 @@ class Models:
         if not (point.converged or self._wear.started):
             require_finite_shapes(self._dss)
         if self._keeps_journal:
-            self._journal.add(self.circuit.setpoints_of(point), self.circuit.scope, self._rebuilt)
+            circuit = self.circuit
+            self._journal.add(
+                circuit.setpoints_of(point), circuit.scope, self._rebuilt, circuit.carries_capacitors
+            )
         return self._after_protection(self.circuit.commit(point))
 
     def warn_if_switched(self, step: int) -> bool:
@@ -177,5 +180,6 @@ class Models:
             if rebuilt:
                 self.refresh(rebuild=True)
                 self.observe(step)
+            self.circuit.carries_capacitors = journal.carried(step - first)
             self._after_protection(self.circuit.take(journal.setpoints(step - first, self.circuit.scope)))
             engines.end_step()

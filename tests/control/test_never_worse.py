@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from circuits import KV, WIDE, Judge, bank, feeder, line, load, users_engine
-from studying import in_pieces, scenario_of, steps_closed_of, study, taps_of
+from studying import in_pieces, scenario_of, steps_closed_of, study, taps_of, warned
 
 from dss_svr_plugin import TapScheduler
 
@@ -91,9 +91,12 @@ def test_so_they_do_in_a_users_loop_which_gets_its_regcontrols_back(call):
 
 
 def test_a_resume_replays_the_capacitors_that_the_regcontrols_way_left(tmp_path):
-    text, loads = FEEDERS["hunting on the way"], {"Load.*": [1.0, 0.95, 0.9]}
+    """Replayed with the capacitors closed, the first step would blow the fuse."""
+    text = FEEDERS["hunting on the way"] + "New Fuse.f monitoredobj=line.r2_b3 ratedcurrent=60\n"
+    loads = {"Load.*": [1.0, 0.95, 0.9]}
     control = {"resolve": "when_needed"}
     whole = study(tmp_path, text, loads, control=control)
     resumed = in_pieces(scenario_of(tmp_path, text, loads, control=control), tmp_path / "resumed", 1, 2)
+    assert "protection" not in warned(resumed)
     assert steps_closed_of(resumed).equals(steps_closed_of(whole))
     assert taps_of(resumed).equals(taps_of(whole))
