@@ -30,6 +30,7 @@ _MOST_FAILURES = 3  # of one step, after which those before it are taken for the
 _MOST_RUN_UPS = 24  # times that the steps before one are lowered, for it to hold at all
 _MOST_RUN_UPS_FOR_MORE = 7  # and for it to take the firm size's power
 _MOST_ROUNDS = 30
+_LEAP = 1.1
 _MEMORY = 0.9  # the weight that a step's change keeps from one step to the next
 
 
@@ -151,6 +152,11 @@ class _SeriesSearch:
             return known[kw]
 
         held_kw = bracket(check, kw, kw if breach else max_kw, stride, MARGIN) if kw >= LEAST_KW else 0.0
+        while trials.has_own_taps and not breach and 0 < _LEAP * held_kw < max_kw:
+            # A RegControl's next tap move may make room again, so a first failure is not yet the edge.
+            if check(beyond_kw := rounded(_LEAP * held_kw)):
+                break
+            held_kw = bracket(check, beyond_kw, max_kw, MARGIN, MARGIN)
         firm_kw = float(self._firm_kw[step])
         if held_kw < _NEAR_FIRM * firm_kw and not check(firm_kw):
             held_kw = firm_kw  # whole taps make the edge ragged: a power may hold above one that failed

@@ -139,11 +139,14 @@ def _prepare(
 ) -> tuple[HostingWriter, Shared | None, dict[str, float]]:
     """Open the folder, and work out what the unfinished buses share, and where each one's search starts."""
     hosted, limits = options.hosted, scenario.limits
+    asked = scenario.model_dump(mode="json") | {"hosting": options.to_json()}
+    # A battery's energy ties each step to all the others, and a search tries steps by themselves.
+    had_batteries = bool(scenario.storage) and scenario.control.optimises
+    scenario = variants.without_storage_rules(scenario)
     idle = variants.with_plant(variants.without_bounds(variants.uncurtailed(scenario)), hosted.idle(first))
     with open_study(idle, with_opf=variants.needs_opf(idle)) as study:
         profiles, clock = study.profiles, study.profiles.clock
         power, named = hosted_shape(scenario, study, options, first)
-        asked = scenario.model_dump(mode="json") | {"hosting": options.to_json()}
         metadata = provenance.describe(asked, study.files, clock.times, clock.step)
         del metadata["complete"]
         others = (limits.max_unbalance_pct, limits.max_import_kw, limits.max_export_kw)
@@ -165,6 +168,8 @@ def _prepare(
         last = study.controller.circuit.scope.topology
 
     found = remarks.on_baseline(baseline, scenario, options, clock.times)
+    if had_batteries:
+        found.append(remarks.STORAGE_NOT_SCHEDULED)
     if baseline.existing.overloaded and "warnings" not in folder.metadata:
         found.append(remarks.EARLIER_LOADING_RULE)
     _remark(folder, found)

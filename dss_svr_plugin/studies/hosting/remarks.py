@@ -15,6 +15,10 @@ from .options import Options
 
 _VOLTAGE_KEYS = {Kind.OVERVOLTAGE: "v_max", Kind.UNDERVOLTAGE: "v_min"}
 _MOST_LISTED = 20
+STORAGE_NOT_SCHEDULED = (
+    "A hosting study schedules no batteries: [[storage]] is left out, and they keep their own controls. To "
+    "see what scheduling them adds, put the rule into a bus's saved scenario, enlarge it, and run that."
+)
 UNSETTLED_SERIES = (
     "At bus {}, each lowering of the series made other steps fail, so it gives no more than the firm size "
     "does. Look for controls that hunt, or for caps on operations that are used up."

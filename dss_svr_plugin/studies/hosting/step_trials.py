@@ -64,6 +64,7 @@ class StepTrials:
         self._has_delays = study.driver.control_mode > STATIC
         circuit, seconds = study.controller.circuit, shared.profiles.clock.step.total_seconds()
         hidden = circuit.own.hide_state(circuit.dss, study.driver.control_mode, seconds)
+        self.has_own_taps = bool(circuit.own.regulators) and not self._has_delays  # that answer each trial
         self.is_exact = not (study.optimises or hidden or circuit.own.protection)
         # A scheduler that may move at will starts best from what held last. Under delays, what has moved in
         # this step was set off by the one before, and would not be set off again.

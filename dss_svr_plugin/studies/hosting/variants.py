@@ -60,6 +60,10 @@ def without_bounds(scenario: Scenario) -> Scenario:
     )
 
 
+def without_storage_rules(scenario: Scenario) -> Scenario:
+    return scenario.model_copy(update={"storage": ()})
+
+
 def uncurtailed(scenario: Scenario) -> Scenario:
     """Any size would hold if the scheduler could curtail it, or curtail the neighbours to make room."""
     if not scenario.control.optimises:

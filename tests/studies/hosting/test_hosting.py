@@ -15,6 +15,7 @@ from filelock import FileLock
 from hosting_feeders import FEEDER, LOAD, PLANTS, SCENARIO, SUN, capacity, in_this_process, write_study
 
 from dss_svr_plugin import InputError, Scenario, StudyWarning, hosting_capacity, run
+from dss_svr_plugin.studies.hosting import variants
 
 STORED = Path(__file__).parents[2] / "data/hosting_1"
 
@@ -107,6 +108,32 @@ def test_an_overload_that_the_plant_adds_to_rises_by_the_tolerance(small, plain,
 
     assert plain("mid", 2300, 1)[1] > 140 and row.limited_by == "loading"
     assert rise_pct(row.kw) <= tolerance_pct + 0.1 and rise_pct(1.02 * row.kw) > tolerance_pct
+
+
+def test_an_element_just_under_its_rating_gets_no_tolerance(small, plain):
+    old_kw = np.interp(99.6, [plain("mid", kw, 1)[1] for kw in (1500, 1700)], [1500, 1700])
+    old = f"New PVSystem.old bus1=mid kv=12.47 pmpp={old_kw} kva=2000 %cutin=0 %cutout=0 vmaxpu=1.5"
+    row = capacity(small, "mid", {"feeder.commands": [old]}).iloc[0]
+    assert 99.5 < plain("mid", old_kw, 1)[1] < plain("mid", old_kw + row.kw, 1)[1] <= 100.11
+
+
+def test_a_fuse_that_blows_anyway_may_not_blow_sooner(tmp_path):
+    """It blows in the second hour with no new load, and in the first once the voltage has sagged."""
+    fused = "New Fuse.f monitoredobj=line.one ratedcurrent=5\n"
+    fused += 'New Load.big bus1="a/b c.2" phases=1 kv=7.2 kw=70 pf=1 vminpu=0.5'
+    study = write_study(tmp_path, FEEDER + fused, load=[1.0, 1.2], sun=[1.0, 1.0])
+    overrides = {"limits.v_min": 0.8, "dg": [], "profiles.1.applies_to": "Load.hosted"}
+    row = capacity(study, "mid", overrides, load=True, allow_existing=True, ignore_loading=True).iloc[0]
+    assert (row.limited_by, row.location, row.time.hour) == ("protection", "fuse.f", 10) and row.kw > 100
+
+
+def test_the_user_s_own_run_must_hold_too(small, plain, monkeypatch):
+    """A lower limit stands for the other path that such a run may take through the taps."""
+    monkeypatch.setattr(variants, "as_users_run", lambda own: own.with_overrides(["limits.v_max=1.04"]))
+    row = capacity(small, "pair", by_step=True).iloc[0]
+    assert plain("pair", row.kw, 1)[0] <= 1.0401 < plain("pair", 1.02 * row.kw, 1)[0]
+    limit_kw = pd.read_parquet(small.parent / "out/by_step.parquet").kw[2]
+    assert 1.038 < plain("pair", limit_kw, 2)[0] <= 1.0401
 
 
 def test_allow_existing_bounds_the_worsening(small, plain):

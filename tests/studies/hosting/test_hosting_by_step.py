@@ -247,6 +247,19 @@ def test_a_load_shape_drives_the_plant_as_the_same_profile_does(study, scale, mo
         capacity(study, "end", shaped, "load", shape="sun", load=True, max_kw=1)
 
 
+def test_batteries_keep_their_own_controls_and_prices_change_no_limit(study, plain):
+    battery = "New Storage.b bus1=end kv=12.47 kwrated=500 kva=500 kwhrated=2000 %stored=50 %idlingkw=0"
+    overrides = SCHEDULED | {"feeder.commands": [battery], "limits.max_export_kw": 0}
+    overrides |= {"storage": [{"elements": "Storage.*"}], "control.lookahead": "2h"}
+    overrides |= {"control.objective": "cost", "tariff": {"price": -0.1, "per": "kwh"}}
+    with pytest.warns(StudyWarning, match="schedules no batteries"):
+        firm, series = series_of(study, "mid", overrides)
+    assert {firm.limited_by, *series.limited_by} == {"export"}
+    assert list(series.kw) == pytest.approx(list(plain("mid", [0] * 8).import_kw), rel=0.08)
+    results = run(study.parent / "out/by-step-mid.toml", study.parent / "run")
+    assert set(results.steps.status) == {"ok"} and results.storage.p_kw.abs().max() < 1
+
+
 def test_a_snapshot_has_a_series_of_one_step(study, plain):
     study.write_text(SCENARIO.partition("[[")[0])
     firm, series = series_of(study, "end", OWN)
