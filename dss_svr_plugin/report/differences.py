@@ -21,7 +21,7 @@ PARTS = {
 }
 _BATTERIES_PART = (
     "The batteries' part is the change in their output, with any power that they take up and the baseline"
-    " curtails. The voltage's is the rest, so it includes what their flows do to the losses."
+    " curtails. The voltage's is the rest, so it includes what their kvar and their flows do to the feeder."
 )
 _NEGLIGIBLE_SHARE = 1e-4  # of the load: what the power flow's tolerance leaves unexplained
 _TELLING_SHARE = 0.1  # of a saving

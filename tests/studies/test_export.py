@@ -208,6 +208,7 @@ def test_bad_input_is_refused_and_nothing_is_lost(tmp_path):
     "battery",
     [
         "kva=400 dispmode=follow daily=cycle",
+        "kva=400 dispmode=follow daily=trickle %idlingkw=5",
         "kva=400 dispmode=follow daily=cycle effcurve=eff %cutin=20 %cutout=20 pf=0.95",
         "dispmode=default daily=cycle dischargetrigger=0.6 chargetrigger=0.05 %charge=40 kvar=-60",
         "kva=400 %stored=10 dispmode=follow daily=cycle %kwrated=60 conn=delta",
@@ -217,6 +218,7 @@ def test_bad_input_is_refused_and_nothing_is_lost(tmp_path):
 def test_the_real_battery_replays_its_logged_energy(tmp_path, battery):
     text = simple(
         "New LoadShape.cycle npts=6 interval=1 mult=[-1 .1 1 .7 -.5 -1]",
+        "New LoadShape.trickle npts=6 interval=1 mult=[1e-9 1e-9 1e-9 -.5 .5 0]",
         "New XYCurve.eff npts=4 xarray=[.1 .2 .4 1] yarray=[.86 .9 .93 .97]",
         f"New Storage.b bus1=mid kv={KV} kwrated=400 kwhrated=500 %stored=50 {battery}",
         f"New Storage.off bus1=mid kv={KV} enabled=no",
@@ -239,3 +241,32 @@ def test_a_generator_stands_in_for_a_battery_that_will_not_follow_its_log(tmp_pa
     assert results.storage.p_kw.min() > 220
     assert export(results, tmp_path / "export").mismatch_pu < 1e-4
     assert "generator.replay_storage_b" in (tmp_path / "export/study/setup.dss").read_text()
+
+
+@pytest.mark.parametrize(
+    "battery",
+    ["", "effcurve=eff %cutin=20 %cutout=20 dispmode=follow daily=cycle", "phases=1 bus1=end.2 kv=7.2"],
+)
+def test_a_scheduled_battery_is_replayed_and_its_wear_is_costed(tmp_path, battery):
+    text = simple(
+        "New LoadShape.cycle npts=2 interval=1 mult=[1 -1]",
+        "New XYCurve.eff npts=4 xarray=[.1 .2 .4 1] yarray=[.86 .9 .93 .97]",
+        f"New Storage.b bus1=mid kv={KV} kwrated=200 kva=220 kwhrated=500 %stored=50 {battery}",
+    )
+    results = study(
+        tmp_path,
+        text,
+        DAY,
+        tariff={"price": 0.1, "periods": [{"start": "02:00", "end": "04:00", "price": 0.4}]},
+        storage=[{"elements": "B", "wear_cost_kwh": 0.05}],
+        control={"objective": "cost", "lookahead": "6h", "resolve": "when_needed", "tap_cost_kwh": 0},
+    )
+    steps, logged = results.steps, results.storage
+    discharged_kwh = logged.p_kw.clip(lower=0).sum()
+    assert discharged_kwh > 100
+    cost = steps.import_kw @ steps.price_per_kwh + 0.2 * 0.05 * discharged_kwh
+    assert results.summary()["cost"] == pytest.approx(cost)
+    for step in (3, 5):
+        assert_replays(results, tmp_path, [step])
+        Compiled.dss.Text.Command("? storage.b.kwhstored")
+        assert float(Compiled.dss.Text.Result()) == pytest.approx(logged.stored_kwh[step], abs=0.5)

@@ -61,7 +61,7 @@ class Readback:
         import_kw, import_kvar = (-float(power) for power in self._dss.Circuit.TotalPower())
         converged = outcome.converged and math.isfinite(import_kw)
         if not converged:
-            everything_kva = np.nan_to_num(everything_kva)
+            everything_kva = np.nan_to_num(everything_kva, posinf=0, neginf=0)  # or their sums overflow
             volts = np.where(np.abs(volts) < _ABSURD_PU, volts, 0)
         if len(self._dead):
             everything_kva[self._dead] = 0

@@ -50,6 +50,8 @@ def dispatch_commands(dss: Engine, batteries: Mapping[str, LoggedBattery]) -> Co
             if np.abs(power - held).max() > _SAME_POWER * kva:
                 held, (kw, kvar) = power, power.round(5) + 0.0
                 idles = abs(kw + kw_rated * idling_pct / 100) <= _SAME_POWER * kva
+                # At exactly zero it would idle, and take its idling losses from the feeder and not its cells.
+                kw = _SAME_POWER * kva / 10 if abs(kw) <= _SAME_POWER * kva else kw
                 active = "state=idling" if idles else f"kw={kw:.9g}"
                 commands[step].append(f"Edit {word(name)} {active} kvar={kvar:.9g}")
                 if (count := count + 1) > _MOST_EDITS:
