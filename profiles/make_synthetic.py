@@ -98,6 +98,7 @@ def write_scada(path: Path) -> None:
 def write_tutorial(path: Path) -> None:
     """Three days of the tutorial's two meters: energy, American dates, stamps at the ends, and an outage."""
     load = np.concatenate([level * LOAD for level in (0.97, 1.0, 0.85)])
+    load *= 1 + 0.01 * np.sin(1.7 * np.arange(len(load)))  # a steady reading would be taken for a frozen one
     solar_kw = 1800 * np.concatenate([0.95 * CLEAR_SKY, PV, 0.5 * PV])
     ends = pd.date_range("2025-07-10 00:15", periods=len(load), freq=STEP)
     table = pd.DataFrame({"Interval Ending": ends.strftime("%m/%d/%Y %H:%M")})
