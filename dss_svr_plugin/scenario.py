@@ -135,22 +135,33 @@ File = Annotated[Path, BeforeValidator(_parse_path)]
 
 class FeederSection(Section):
     master: File
-    commands: tuple[str, ...] = ()  # run after compiling
-    what_if: tuple[str, ...] = ()  # run after those, but unseen by the allocation of loads to measurements
+    """The OpenDSS file; see [feeders](feeders.md)."""
+    commands: tuple[str, ...] = ()
+    """OpenDSS commands to run after it. If they add a bus, end with `CalcVoltageBases`."""
+    what_if: tuple[str, ...] = ()
+    """More commands, which the [allocation of loads](replay.md#what-ifs) does not see."""
     loadshapes: Literal["auto", "daily", "none"] = "auto"
-    control_mode: Literal["auto", "static", "time"] = "auto"  # "auto" is the feeder's own ControlMode
+    """What an element with no profile follows. `"auto"` is its yearly shape, else its daily one."""
+    control_mode: Literal["auto", "static", "time"] = "auto"
+    """See [control modes](time.md#control-modes)."""
 
 
 Feeder = FeederSection  # the name that programs import
 
 
 class Time(Section):
-    """Keys that are absent come from the profiles."""
+    """Absent keys come from [the profiles](profiles.md#the-clock). With neither, the study is one snapshot,
+    which counts as an hour.
+    """
 
     start: Moment | None = None
-    end: Moment | None = None  # exclusive
+    """As `2025-06-18T00:00:00`."""
+    end: Moment | None = None
+    """Exclusive."""
     step: Step | None = None
+    """The length of an interval."""
     timezone: Zone | None = None
+    """An IANA zone, for stamps in local time."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -165,33 +176,54 @@ class Time(Section):
 
 
 class _FileKeys(Section):
-    """Where a series stands in its file, and how its times are read."""
+    """Profiles, measurements and a tariff take these. From `sheet` on, they settle what a file leaves open,
+    and an error names the one that is needed.
+    """
 
-    column: str | int | None = None  # a name, a glob, or a position from 1
-    where: Annotated[dict[str, Any] | None, BeforeValidator(_parse_conditions)] = None  # the rows to keep
+    column: str | int | None = None
+    """A heading, a glob, or a position from 1; see [layouts](profiles.md#layouts). A number that is also a
+    heading means the heading.
+    """
+    where: Annotated[dict[str, Any] | None, BeforeValidator(_parse_conditions)] = None
+    """Keeps the rows that match, as `{"Read Type" = "Import", Meter = [17, 18]}`."""
     scale: float = 1.0
+    """Multiplies the values."""
     label: Literal["start", "end"] = "start"
-    max_gap: Duration | None = None  # the longest gap that is filled; an hour or one row if absent
-    # The rest settle what a file does not say about itself.
+    """Which end of its interval a stamp marks, unless the file says."""
+    max_gap: Duration | None = None
+    """The longest gap that is filled; if absent, an hour, or one row if that is longer."""
     sheet: str | None = None
+    """The sheet of a workbook, or the file in a zip. A glob joins several."""
     header_row: int | None = Field(default=None, ge=1)
+    """The line of the headings, from 1."""
     time_column: str | int | None = None
+    """Where several columns hold times, or a numeric one has no telling heading."""
     time_format: Annotated[str, AfterValidator(_time_format)] | None = None
+    """`strptime`'s codes, for one column or two neighbours joined by a space."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """Where `01/02/19` leaves it open."""
     decimal: Literal[".", ","] | None = None
-    timezone: Zone | None = None  # of the stamps, where it is not the study's
-    start: Moment | None = None  # of the first row, in a file without dates
-    step: Step | None = None  # the interval that one row covers
+    """Where `1,234` leaves it open."""
+    timezone: Zone | None = None
+    """Of the stamps, where it is not the study's."""
+    start: Moment | None = None
+    """Of the first row, where rows have no dates and do not begin with the study."""
+    step: Step | None = None
+    """The interval that one row covers. It overrides the spacing of the stamps."""
 
 
 class Recording(_FileKeys):
-    """A series in a user's file: a profile, a measurement, or a tariff's prices."""
+    """Profiles and measurements also take these."""
 
     file: File
+    """[A file](profiles.md), or a glob that joins files by their headings."""
     unit: str
     resample: Literal["mean", "sample", "interpolate"] = "mean"
-    file_unit: FileUnit | None = None  # what the values are in, whatever their heading says
-    cumulative: bool | None = None  # whether they are a register's readings, whose differences count
+    """See [resampling](profiles.md#resampling)."""
+    file_unit: FileUnit | None = None
+    """What the values [are in](profiles.md#stated-units), whatever their heading says."""
+    cumulative: bool | None = None
+    """Whether they are a register's readings."""
 
     @property
     def is_price(self) -> bool:
@@ -204,10 +236,16 @@ class Recording(_FileKeys):
 
 
 class Profile(Recording):
+    """A series that [drives elements](profiles.md). It also takes [the keys for files](#keys-for-files)."""
+
     applies_to: str | tuple[str, ...]
+    """Globs of elements. Each must match something."""
     unit: ProfileUnit = "multiplier"
-    normalize: bool = False  # divide by the column's peak
+    """See [units](profiles.md#units)."""
+    normalize: bool = False
+    """Divides by the column's largest magnitude in the whole file, before `scale`."""
     forecast_column: str | int | None = None
+    """What look-ahead plans on. It is treated as `column` is, and normalized by that peak."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -224,10 +262,18 @@ class Profile(Recording):
 
 
 class Measurement(Recording):
-    at: Annotated[str, BeforeValidator(_parse_place)]  # an element, at its first terminal; or a node
-    phase: int | None = Field(default=None, ge=1, le=3)  # the sum over the phases if absent
+    """A series that the study is [compared with or matched to](replay.md). It also takes [the keys for
+    files](#keys-for-files).
+    """
+
+    at: Annotated[str, BeforeValidator(_parse_place)]
+    """An element, as `"Line.L115"`, or a node, as `"65.1"`."""
+    phase: int | None = Field(default=None, ge=1, le=3)
+    """1, 2 or 3; the sum over the phases if absent."""
     unit: Literal["kw", "mw", "kvar", "mvar", "amps", "pu", "v120"]
-    allocate: bool = False  # scale the loads below it to match; otherwise it is only compared
+    """The last two are for voltages."""
+    allocate: bool = False
+    """Scales the loads below it to match. Not for voltages."""
 
     @property
     def is_voltage(self) -> bool:
@@ -248,13 +294,18 @@ class Measurement(Recording):
 
 
 class TariffPeriod(Section):
-    """Local times at which a price holds. Each moment counts under its own day and month."""
+    """Local times at which another price holds. Each moment counts under its own day and month."""
 
     start: TimeOfDay = "00:00"
-    end: TimeOfDay = "24:00"  # exclusive; one that is not after the start lies on the next day
+    """A time of day."""
+    end: TimeOfDay = "24:00"
+    """Exclusive. A period may run over midnight."""
     price: Price
+    """In the unit of `per`."""
     days: Literal["all", "weekdays", "weekends"] = "all"
+    """Narrows it."""
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
+    """As `[6, 7, 8]`; all if absent."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -264,11 +315,14 @@ class TariffPeriod(Section):
 
 
 class Tariff(_FileKeys):
-    """The price of imported energy, which export earns too. Periods override the file or the flat price."""
+    """The price of imported energy, which export earns too. A step takes the mean price over its time."""
 
     file: File | None = None
+    """[A series of prices](profiles.md#prices), with [the keys for files](#keys-for-files)."""
     price: Price | None = None
-    per: Literal["kwh", "mwh"] | None = None  # if absent, what the file says, or else "kwh"
+    """A flat price, in its place."""
+    per: Literal["kwh", "mwh"] | None = None
+    """If absent, what the file says, or else `"kwh"`. It applies to typed prices too."""
     periods: tuple[TariffPeriod, ...] = ()  # a later one overrides an earlier one
 
     @property
@@ -291,14 +345,20 @@ class Tariff(_FileKeys):
 
 
 class Subscription(Section):
-    """Drives elements from a HELICS topic, as a profile does from a file."""
+    """Drives elements from a topic, and overrides their profile."""
 
     topic: Annotated[str, AfterValidator(_helics_name)]
+    """The publication's name."""
     applies_to: str | tuple[str, ...]
+    """Globs of elements."""
     unit: ProfileUnit = "multiplier"
+    """As for a profile."""
     scale: float = 1.0
-    min: float | None = None  # of a value, once scaled; by its unit if absent
+    """Multiplies the values."""
+    min: float | None = None
+    """Replaces [the range](helics.md#time-and-values) of its unit."""
     max: float | None = None
+    """Likewise."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -310,11 +370,20 @@ class Subscription(Section):
 
 
 class Helics(Section):
+    """With this section, `run` [joins a federation](helics.md)."""
+
     name: Annotated[str, AfterValidator(_helics_name)] = "feeder"
+    """The federate's, and the prefix of its topics."""
     broker: Annotated[str, AfterValidator(_broker_address)] = "127.0.0.1"
+    """A host, and `:port` unless it is HELICS's default. Only another host takes the federate off the
+    loopback.
+    """
     core_type: Literal["zmq", "tcp"] = "zmq"
-    timeout: Step = timedelta(seconds=30)  # for which the broker or a partner may be absent
-    nodes: tuple[str, ...] = ()  # globs
+    """As the broker's."""
+    timeout: Step = timedelta(seconds=30)
+    """How long the broker or a partner may be absent."""
+    nodes: tuple[str, ...] = ()
+    """Globs of the nodes to publish."""
     subscriptions: tuple[Subscription, ...] = ()
 
     @property

@@ -63,12 +63,18 @@ def as_globs(given: str | tuple[str, ...]) -> tuple[str, ...]:
 
 
 class Zone(Section):
-    """A limit that is absent stays as the earlier entries left it."""
+    """A [zone](scheduling.md#limits-by-zone) overrides `[limits]`. It needs `buses`, `kv_below` or both, and
+    a limit.
+    """
 
-    buses: str | tuple[str, ...] | None = None  # globs
-    kv_below: float | None = Field(default=None, gt=0)  # of the bus's line-to-ground base
+    buses: str | tuple[str, ...] | None = None
+    """Globs of buses."""
+    kv_below: float | None = Field(default=None, gt=0)
+    """Only buses whose line-to-ground base is under this."""
     v_min: float | None = Field(default=None, ge=0.5, le=1.5)
+    """Per unit; as before if absent."""
     v_max: float | None = Field(default=None, ge=0.5, le=1.5)
+    """Likewise."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -82,14 +88,24 @@ class Zone(Section):
 
 
 class Limits(Section):
-    v_min: float = Field(default=0.95, ge=0.5, le=1.5)  # pu
+    v_min: float = Field(default=0.95, ge=0.5, le=1.5)
+    """Per unit, at every logged node."""
     v_max: float = Field(default=1.05, ge=0.5, le=1.5)
-    ignore: tuple[str, ...] = ()  # bus globs
-    max_loading_pct: float | None = Field(default=None, gt=0)  # of normal ampacity
-    ignore_loading: tuple[str, ...] = ()  # line and transformer globs
-    max_unbalance_pct: float | None = Field(default=None, gt=0, le=20)  # negative over positive sequence
-    max_import_kw: float | None = Field(default=None, ge=0)  # at the source, over all phases
+    """Likewise."""
+    ignore: tuple[str, ...] = ()
+    """Globs of buses that are logged but not held to the limits."""
+    max_loading_pct: float | None = Field(default=None, gt=0)
+    """The most current in a line or transformer, against its normal rating."""
+    ignore_loading: tuple[str, ...] = ()
+    """Globs of elements, as `"Line.sw*"`, left out of that limit and of the logged loading."""
+    max_unbalance_pct: float | None = Field(default=None, gt=0, le=20)
+    """The most [negative-sequence voltage](scheduling.md#unbalance) at a three-phase bus, against the
+    positive.
+    """
+    max_import_kw: float | None = Field(default=None, ge=0)
+    """At the source, over all phases."""
     max_export_kw: float | None = Field(default=None, ge=0)
+    """Likewise."""
     zones: tuple[Zone, ...] = ()  # a later one overrides an earlier one
 
     @model_validator(mode="after")
@@ -100,24 +116,42 @@ class Limits(Section):
 
 
 class DgRule(Section):
+    """Hands PVSystems or Generators over for dispatch, except under `regcontrol` and `fixed`."""
+
     elements: str
+    """A glob, as `"PVSystem.*"`."""
     min_power_factor: float = Field(default=0.9, gt=0, le=1)
+    """Leading or lagging. With no active power there is no reactive power."""
     curtail: bool = True
+    """Whether a unit may produce less than is available."""
 
 
 class StorageRule(Section):
-    elements: str | tuple[str, ...]  # globs, with or without "Storage."
-    reactive: bool = True  # may give or take kvar within its kVA, also while it idles
-    wear_cost_kwh: float = Field(default=0.0, ge=0, le=1e6)  # the price of discharging one kWh
+    """Hands [batteries](batteries.md) over. It needs `control.lookahead`."""
+
+    elements: str | tuple[str, ...]
+    """Globs of Storage elements."""
+    reactive: bool = True
+    """Whether it may give or take kvar within its kVA, also while it idles."""
+    wear_cost_kwh: float = Field(default=0.0, ge=0, le=1e6)
+    """The price of discharging one kWh."""
 
 
 class RegulatorRule(Section):
-    elements: str | tuple[str, ...]  # RegControl globs, with or without "RegControl."
+    """Regulators that no entry names are scheduled."""
+
+    elements: str | tuple[str, ...]
+    """Globs of RegControls."""
     mode: Literal["schedule", "lock", "regcontrol"] = "schedule"
+    """`"lock"` holds the position. `"regcontrol"` leaves it to its own control, with no price or cap."""
     gang: bool = False
-    tap: int | None = None  # where to lock; the feeder's own position if absent
+    """Whether they share one position, as the phases under one RegControl always do."""
+    tap: int | None = None
+    """Where a locked one is held; the feeder's own position if absent."""
     min_tap: int | None = None
+    """Narrows the range."""
     max_tap: int | None = None
+    """Likewise."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -132,11 +166,21 @@ class RegulatorRule(Section):
 
 
 class CapacitorRule(Section):
-    elements: str | tuple[str, ...]  # globs, with or without "Capacitor."
+    """The [capacitors that may be switched](scheduling.md#capacitors). Under `regcontrol` and `fixed`, only
+    `"lock"` applies.
+    """
+
+    elements: str | tuple[str, ...]
+    """Globs of Capacitors."""
     mode: Literal["schedule", "lock", "capcontrol"] = "schedule"
-    switch_cost_kwh: float = Field(default=10.0, ge=0, le=1e6)  # for each step that opens or closes
+    """`"lock"` holds the state. `"capcontrol"` leaves it to its own control, as are all that no entry names.
+    """
+    switch_cost_kwh: float = Field(default=10.0, ge=0, le=1e6)
+    """The price of opening or closing one step."""
     max_operations_per_day: int | None = Field(default=None, ge=0)
-    steps_closed: int | None = Field(default=None, ge=0)  # where to lock; the feeder's own state if absent
+    """Per capacitor and calendar day."""
+    steps_closed: int | None = Field(default=None, ge=0)
+    """Where a locked one is held; the feeder's own state if absent."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -150,21 +194,42 @@ class CapacitorRule(Section):
 
 
 class Control(Section):
+    """[Scheduling](scheduling.md) explains the choices."""
+
     method: Literal["mbopf", "regcontrol", "fixed", "ciopf", "cgopf", "bopf"] = "mbopf"
+    """`"regcontrol"` leaves the taps to the feeder's controls. `"fixed"` holds them as compiled, or replays
+    profiles of taps and capacitor states. The last three are [the paper's comparisons](paper.md).
+    """
     objective: Literal["import", "losses", "generation", "cost"] = "import"
+    """`"generation"` is the import plus all DG output. It and `"losses"` curtail DG wherever that lowers
+    them, unless `curtail = false`. `"cost"` is the import at the tariff.
+    """
     solver: Literal["auto", "mosek", "clarabel", "scs"] = "auto"
+    """See [solvers](formulation.md#solvers)."""
     phase_separation_deg: Literal["auto"] | Annotated[float, Field(gt=0, le=30)] = "auto"
+    """How far the phases at a bank are [assumed](formulation.md#assumptions) to stray from 120°, up to 30."""
     repair: bool = True
+    """`false` applies the rounded proposal unchecked and unpriced, within the caps."""
     tap_cost_kwh: float = Field(default=2.0, ge=0, le=1e6)
+    """The price of moving one regulator one position."""
     max_tap_operations_per_day: int | None = Field(default=None, ge=0)
+    """Per regulator and calendar day."""
     max_tap_operations_per_step: int | None = Field(default=None, ge=0)
+    """Per regulator."""
     lookahead: Duration = timedelta()
+    """How far ahead to plan, up to `"24h"`. Needs `repair`."""
     resolve: Literal["always", "when_needed"] = "always"
-    gap_tolerance_pct: float = Field(default=0.5, gt=0)  # growth of the gap that triggers a solve
+    """`"when_needed"` [reuses earlier solves](step.md#when-the-sdp-is-solved). Needs `repair`."""
+    gap_tolerance_pct: float = Field(default=0.5, gt=0)
+    """The growth of `gap_pct` that then triggers a solve."""
     bopf_start: Literal["flat", "mbopf"] = "flat"
-    load_error_pct: float = Field(default=0.0, ge=0, le=50)  # the limits must hold this far either way
+    """IPOPT starts from the load flow at neutral taps with DG off, or from MBOPF's answer if it has one."""
+    load_error_pct: float = Field(default=0.0, ge=0, le=50)
+    """The limits must also hold with every load this much higher or lower, up to 50."""
     pv_error_pct: float = Field(default=0.0, ge=0, le=100)
-    gap_target_pct: float | None = Field(default=None, gt=0)  # tighten the bound until the gap is this
+    """Likewise for the sun, up to 100."""
+    gap_target_pct: float | None = Field(default=None, gt=0)
+    """[Tightens](formulation.md#tightening) the bound until `gap_pct` is this, within a budget."""
 
     @property
     def optimises(self) -> bool:

@@ -87,12 +87,14 @@ def test_links_lead_somewhere_and_scenario_excerpts_are_valid(page):
             Scenario.model_validate({"feeder": {"master": "any.dss"}} | tomllib.loads(excerpt))
 
 
+def test_the_reference_pages_are_those_of_the_code():
+    for page, text in runpy.run_path(str(ROOT / "docs/make_reference.py"))["pages"]().items():
+        assert page.read_text(encoding="utf-8") == text, "run python docs/make_reference.py"
+
+
 def test_every_scenario_key_is_documented():
-    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    sections = Scenario.model_json_schema()["$defs"].values()
-    assert [key for section in sections for key in section["properties"] if f"`{key}`" not in text] == []
-
-
-def test_the_reference_page_is_that_of_the_docstrings():
-    made = runpy.run_path(str(ROOT / "docs/make_reference.py"))
-    assert made["PAGE"].read_text(encoding="utf-8") == made["page"](), "run python docs/make_reference.py"
+    text = (ROOT / "docs/scenario.md").read_text(encoding="utf-8")
+    keys = {
+        key for section in Scenario.model_json_schema()["$defs"].values() for key in section["properties"]
+    }
+    assert [key for key in keys if not re.search(rf"^- `{key}`|^#.*\.{key}\]", text, re.M)] == []

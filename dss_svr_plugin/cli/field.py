@@ -23,7 +23,7 @@ def tune(
         typer.Option(
             "--range",
             metavar="NAME=LOW:HIGH",
-            help="Narrow a setting, as vreg=118:124 or creg1a.band=2:3, on the 120 V base. Repeatable.",
+            help="Narrow a setting, as vreg=118:124, creg1a.band=2:3 or x=0, on the 120 V base. Repeatable.",
         ),
     ] = None,
     increments: Annotated[
@@ -31,7 +31,7 @@ def tune(
         typer.Option(
             "--increment",
             metavar="NAME=SIZE",
-            help="The size of a setting's steps, as vreg=1 or band=0.5. Repeatable.",
+            help="A setting's steps, in the controller's own units, as vreg=1. Repeatable.",
         ),
     ] = None,
     span_only: Annotated[

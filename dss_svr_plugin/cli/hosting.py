@@ -13,7 +13,9 @@ def hosting_capacity(
     scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The study's TOML file.")],
     buses: Annotated[
         list[str],
-        typer.Option("--bus", metavar="B", help='A bus, a glob as "*", or nodes as 675.1. Repeatable.'),
+        typer.Option(
+            "--bus", metavar="B", help='A bus, a quoted glob as "*", or nodes as 675.1 or "*.1". Repeatable.'
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the table and the scenarios.")],
     overrides: Overrides = None,
@@ -39,7 +41,7 @@ def hosting_capacity(
         float, typer.Option(metavar="PU", help="How much worse an existing voltage violation may get.")
     ] = 0.001,
     existing_tolerance_pct: Annotated[
-        float, typer.Option(metavar="PCT", help="Likewise for an overload, in percent of the rating.")
+        float, typer.Option(metavar="PCT", help="Likewise for an overload or a volt-watt cut, of the rating.")
     ] = 1.0,
     volt_var: Annotated[
         bool, typer.Option("--volt-var", help="Give the plant IEEE 1547's volt-var curve.")
@@ -51,7 +53,7 @@ def hosting_capacity(
         float, typer.Option(metavar="PCT", help="The share of the plant's energy that may be curtailed.")
     ] = 0.0,
     ignore_loading: Annotated[
-        bool, typer.Option("--ignore-loading", help="Let lines and transformers go above 100%.")
+        bool, typer.Option("--ignore-loading", help="Drop the 100% rule, but not limits.max_loading_pct.")
     ] = False,
     max_kw: Annotated[float, typer.Option(metavar="KW", help="The largest size to try.")] = 100_000.0,
     by_step: Annotated[

@@ -33,12 +33,11 @@ def report(
     ] = None,
     baseline: Annotated[
         str | None,
-        typer.Option(
-            metavar="RUN", help="The run to compare with. By default the recorded or regcontrol one."
-        ),
+        typer.Option(metavar="RUN", help="The run to compare with, by its name or its folder."),
     ] = None,
     energy_price: Annotated[
-        float | None, typer.Option(metavar="PRICE", help="Of one imported kWh, in place of a tariff.")
+        float | None,
+        typer.Option(metavar="PRICE", help="Of one kWh, imported or exported, in place of a tariff."),
     ] = None,
     operation_price: Annotated[
         float | None, typer.Option(metavar="PRICE", help="Of one tap operation.")
@@ -49,7 +48,8 @@ def report(
     ] = None,
     currency: Annotated[str, typer.Option(metavar="NAME", help="Shown beside the money, as USD.")] = "",
     voltage_unit: Annotated[
-        Unit, typer.Option(case_sensitive=False, help="Per unit, or volts on a 120 V base.")
+        Unit,
+        typer.Option(metavar="pu|v120", case_sensitive=False, help="Per unit, or volts on a 120 V base."),
     ] = Unit.PU,
 ) -> None:
     """Compare runs with a baseline, in tables and on a page of plots."""

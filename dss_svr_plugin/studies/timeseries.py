@@ -31,11 +31,7 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Results:
-    """Run a scenario, or a scenario file, and write its tables to the folder `out`.
-
-    `progress` is called with the steps done and their total. `parts` splits the span into that many, which
-    run side by side in `workers` local processes, or on the Dask cluster at the address `scheduler`.
-    """
+    """Run a scenario, or a scenario file, and write its tables to the folder `out`. Gives `Results`."""
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
     folder, progress = Path(out), progress or unheard
     was_split = resume and bool(RunFolder(folder).span_folders())

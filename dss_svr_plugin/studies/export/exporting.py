@@ -51,11 +51,7 @@ def export(
     step: int | None = None,
     overwrite: bool = False,
 ) -> Export:
-    """Write a run, or a run folder, into the folder `out` as `study.dss` and `schedule.csv`.
-
-    Plain OpenDSS compiles the script, and ends solved at `step`, which is the run's last by default.
-    An earlier export in `out` is replaced. With `overwrite`, so are other files of the same names.
-    """
+    """Write a run, or a run folder, into the folder `out` as `study.dss` and `schedule.csv`."""
     results, folder = (
         run if isinstance(run, Results) else Results.open(Path(run)),
         _ExportFolder(Path(out).absolute()),

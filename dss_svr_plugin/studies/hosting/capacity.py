@@ -59,14 +59,8 @@ def hosting_capacity(
 ) -> pd.DataFrame:
     """The largest PV plant or load at each bus, one at a time. The rows also go to the folder `out`.
 
-    `buses` are names or globs, which `phases` and `min_kv` filter. `criteria` adds optional ones, as
-    ["voltage_change", "reverse_head=500"]. `allow_existing` excuses the feeder's own violations, up to the
-    tolerances. `volt_var` gives the plant an InvControl. `max_curtailment_pct` is the share of its energy
-    that may be curtailed. `ignore_loading` drops the loading rule. The search ends at `max_kw`. `progress`
-    is called with the buses done and their total. If a bus fails, the others are saved before the error.
-
-    `by_step` also writes each step's capacity, to `by_step.parquet`. `load` hosts a load of that lagging
-    `power_factor` in place of a plant. `shape` names a LoadShape to follow where no profile applies.
+    `criteria` is a list, as ["voltage_change", "reverse_head=500"]. If a bus fails, the others are saved
+    before the error.
     """
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
     options = Options(

@@ -60,13 +60,8 @@ def tune(
 ) -> Tuning:
     """Find the RegControl and CapControl settings with the fewest violations, and then the least cost.
 
-    `ranges` narrows settings, as {"vreg": (118, 124), "creg1a.band": (2, 3)}, on the 120 V base, and
-    `increments` sets their steps, as {"vreg": 1}. `any_sign` lets the compensation change its sign. The
-    settings must be no worse than the shipped ones in the stress cases, unless `span_only`, and in the
-    scenarios of `also`. With `prefer` = "cost" they are the cheapest with no more violations than the shipped
-    ones. A controller changes only to remove violations or to save `least_gain_pct` of the span's energy.
-    `progress` is called with the rounds done and their limit. Called again on the same folder, it does only
-    what is left.
+    `ranges` is as {"vreg": (118, 124)}, and `increments` as {"vreg": 1}. Called again on the same folder,
+    it does only what is left.
     """
     options = TuneOptions.checked(ranges, increments, any_sign, span_only, prefer, least_gain_pct)
     others = [also] if isinstance(also, Scenario | str | os.PathLike) else list(also or ())
