@@ -16,6 +16,7 @@ from .trial import Log, Trial
 
 # Where the shipped settings break a limit in a stress case, a breach within this of theirs is no deeper.
 SAME_BREACH_PU = 5e-4
+_ONE_TAP_PCT = 0.3  # likewise for an unbalance past 2%, which one tap moves by about this much
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,14 @@ class Confirmed:
     def ceiling_pct(self) -> float:
         """If these are the shipped settings: the unbalance that no others may pass."""
         return max(USUAL_LIMIT_PCT, float(self.unbalance_pct.max()))
+
+    @cached_property
+    def ceilings_pct(self) -> Floats:
+        """Likewise by stress case, so that a load which never comes excuses nothing at those that do."""
+        past = self.unbalance_pct > USUAL_LIMIT_PCT
+        return np.where(
+            past, np.minimum(self.unbalance_pct + _ONE_TAP_PCT, self.ceiling_pct), USUAL_LIMIT_PCT
+        )
 
     @cached_property
     def failing(self) -> Bools:
@@ -88,7 +97,7 @@ class Confirmed:
     def beyond_pu(self, shipped: "Confirmed") -> Floats:
         """By step, for each group and then the ceiling: how much worse than both the limit and `shipped`."""
         allowed_pu = np.where(breaks(shipped.excess_pu), shipped.excess_pu + SAME_BREACH_PU, LIMIT_SLACK_PU)
-        over_ceiling_pu = (self.unbalance_pct - shipped.ceiling_pct) * UNBALANCE_PU
+        over_ceiling_pu = (self.unbalance_pct - shipped.ceilings_pct) * UNBALANCE_PU
         return np.column_stack([self.excess_pu - allowed_pu, over_ceiling_pu])
 
     def worse_cases(self, shipped: "Confirmed") -> Bools:

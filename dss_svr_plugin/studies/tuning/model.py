@@ -179,12 +179,28 @@ class StressModel(Model):
             np.clip(at, logic.lowest, logic.highest, out=at)
             if np.abs(at - before).max() < _AT_THE_EDGE:
                 break
-        excess = self._beyond_allowed_pu(self._found(at, intercept, slopes), steps, hunting)
-        excess = excess.reshape(len(steps), count, -1)
+        found = self._found(at, intercept, slopes)
+        excess = self._beyond_allowed_pu(found, steps, hunting).reshape(len(steps), count, -1)
+        # Where the shipped settings are past a limit on unbalance, like is compared with like.
+        of_unbalance = [kind is Kind.UNBALANCE for kind in self.groups.kinds] + [True]
+        held = (self.allowed_pu <= RESERVE_PU) & of_unbalance
+        excess += (
+            self._parting_pu(found, at.reshape(len(steps), count, -1), slopes)[..., None] * held[:, None]
+        )
         beyond = (excess + RESERVE_PU).clip(0) / _STRESS_SCALE_PU
         forbidden = (beyond.max(axis=0) + beyond.mean(axis=0)).sum(axis=1)[None]
         none = 0 * forbidden
         return Score(none, none, forbidden, excess.max(axis=(0, 2))[None], np.zeros((1, count, MEASURES)))
+
+    def _parting_pu(self, found: Floats, at: Array, slopes: Floats) -> Floats:
+        """By case and candidate: the unbalance that is added if one regulator rests at its other edge."""
+        other_edge, columns = at[::-1] - at, self.columns.unbalance  # the cases come in mirror order
+        phasors = np.moveaxis(found[..., columns], -1, 0).copy()  # the short axis first, which is quicker
+        worst = squared = (phasors[::2] ** 2 + phasors[1::2] ** 2).max(axis=0, initial=0)
+        for k in range(len(self.controllers.regulators)):
+            moved = (phasors + slopes[:, k, columns].T[..., None] * other_edge[..., k]) ** 2
+            worst = np.maximum(worst, (moved[::2] + moved[1::2]).max(axis=0, initial=0))
+        return np.asarray((np.sqrt(worst) - np.sqrt(squared)) * UNBALANCE_PU)
 
 
 def joined(scores: Sequence[Score]) -> Score:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...grid.arrays import Floats
 from ...grid.limits import breaks
+from ...grid.unbalance import USUAL_LIMIT_PCT
 from .excess import UNBALANCE_PU, VIOLATING_STEPS, VOLTAGE_DEPTH
 from .judging import Confirmed
 from .model import RESERVE_PU, Model, StressModel, intercepts
@@ -56,8 +57,8 @@ class Steering:
         tolerated_pu = self._unfixable_pu * (prefer == "limits")  # the other end counts every violation
         model = Model(**_fields(about, shipped, np.column_stack([tolerated_pu, self._ceiling_pu])))
         if stressed and self._cases and about.stress and shipped.stress:
-            one_period: dict[str, Any] = {"periods": Periods(len(self._cases.edge), len(self._cases.edge))}
-            fields = _fields(about.stress, shipped.stress, self._stress_pu) | one_period
+            fields = _fields(about.stress, shipped.stress, self._stress_pu)
+            fields |= {"periods": Periods(*[len(self._cases.edge)] * 2), "ceiling_pct": USUAL_LIMIT_PCT}
             stress = StressModel(**fields, edge=self._cases.edge)
         others = zip(about.also, shipped.also, self._also_pu, strict=True)
         problem = Problem(
@@ -139,7 +140,9 @@ def _measures(confirmed: Confirmed) -> Floats:
 def _allowed_under_stress_pu(shipped: Confirmed) -> Floats:
     """The limits, or the shipped settings' excess where that is more. No reserve is asked beyond theirs."""
     as_shipped_pu = shipped.excess_pu + RESERVE_PU * (1 + breaks(shipped.excess_pu))
-    return np.pad(np.maximum(as_shipped_pu, 0), ((0, 0), (0, 1)))
+    ceilings_pu = (shipped.unbalance_pct - USUAL_LIMIT_PCT).clip(0) * UNBALANCE_PU
+    ceilings_pu += 2 * RESERVE_PU * (ceilings_pu > 0)
+    return np.column_stack([np.maximum(as_shipped_pu, 0), ceilings_pu])
 
 
 def _load_series(confirmed: Confirmed) -> Floats:

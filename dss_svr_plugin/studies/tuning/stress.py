@@ -33,7 +33,7 @@ _DG = ("pvsystem.", "generator.")
 
 @dataclass(frozen=True, eq=False)
 class StressCases:
-    """Each case is a step of `profiles`."""
+    """Each case is a step of `profiles`. The second half has the first half's conditions, in reverse."""
 
     profiles: Profiles
     load_kw: Floats  # nominal

@@ -56,6 +56,7 @@ def test_no_saving_excuses_being_worse_than_as_shipped(outcome, prefer):
     assert not beats(stressed, stress=outcome((0, 0, 1, 0)))  # fewer cases, but another
     assert not beats(stressed, stress=outcome((1, 0, 0, 0), excess_pu=0.012))
     assert not beats(stressed, stress=outcome(hunting=True))
+    assert not beats(outcome(stress=outcome(unbalance_pct=[1, 1, 1, 4])), stress=outcome(unbalance_pct=3))
     assert not beats(outcome(also=(outcome(),)), also=(shipped,))
 
 
