@@ -54,8 +54,7 @@ def test_charging_and_discharging_steps_are_bounded_closely(tmp_path, monkeypatc
     assert battery_kw.min() < -300 and battery_kw.max() > 300
     for step, kw in zip(results.steps.itertuples(), battery_kw, strict=True):
         best_kw = least_import_kw(where, nodes, kw, most_kvar)
-        print(round(kw), round(best_kw - step.bound_kw, 1), step.sdp_solved)
-        assert best_kw - (40 if step.sdp_solved else 60) < step.bound_kw <= best_kw
+        assert best_kw - (25 if step.sdp_solved else 40) < step.bound_kw <= best_kw
 
 
 def test_the_cvxpy_problem_uses_an_idle_batterys_kvar(tmp_path):

@@ -46,6 +46,7 @@ class Devices:
         # The most that (power over voltage)² can be, per unit of each of: P², Q², available², and 1.
         self._current_factors = np.zeros((4, len(self._all)))
         self._yielding = np.flatnonzero([device.own_kw == "yields" for device in self._all])
+        self._batteries = scope.dispatchable.device[scope.dispatchable.is_battery]
         self._values: dict[tuple[QuantityName, object], Affine] = {}
         self._squares: dict[QuantityName, Bounded] = {}
         self._source_parameter = len(lifted.ceilings.coordinates)
@@ -64,6 +65,9 @@ class Devices:
         theta[_ACTIVE], theta[_REACTIVE], theta[_SQUARED_CURRENT] = nominal.real, nominal.imag, 1
         theta[_AVAILABLE, self._scope.topology.feeder.dg] = point.available_kw / self._ratings_kva
         theta[_AVAILABLE, self._yielding] = np.abs(nominal[self._yielding]) > _AT_RATING
+        if len(self._batteries):  # the kvar that their kW leaves them
+            room = (1 + _BATTERY_ROOM) ** 2 - theta[_ACTIVE, self._batteries] ** 2
+            theta[_AVAILABLE, self._batteries] = np.sqrt(np.maximum(room, _BATTERY_ROOM))
         theta[_SQUARED_CURRENT] = (self._current_factors * theta**2).sum(axis=0) + _ROOM
         ceilings = self._lifted.ceilings.squared(np.sqrt(theta[_SQUARED_CURRENT]) * self._leg_kva)
         return np.concatenate([ceilings, [point.source_pu**2], theta.T.ravel()])
@@ -149,7 +153,8 @@ class Devices:
         if least == most:
             return p
         q = self._output(("kvar", unit), (least, most))
-        self._program.second_order(Affine.stack([1 + _BATTERY_ROOM, p, q]))
+        # As a cone, the kVA limit would leave a certificate only its tangent, which is poor at another kW.
+        self._program.nonnegative(self._theta(int(units.device[unit]), _AVAILABLE) + q * np.array([1, -1]))
         return p + 1j * q
 
     def _output(self, name: QuantityName, span: Interval) -> Affine:
