@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo docs test
 
 demo: .venv/product
 	$(BIN)/dss-svr run scenarios/ieee13.toml --out runs/demo --overwrite
 	$(BIN)/dss-svr report runs/demo --out runs/demo.html
 
-test: .venv/tools
+docs: .venv/tools
+	$(BIN)/zensical build --clean --strict
+
+test: docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -108,9 +108,13 @@ def test_the_recorded_day_is_read_as_written():
 
 def test_the_profiles_are_what_their_script_writes(tmp_path):
     script = runpy.run_path(str(ROOT / "profiles/make_synthetic.py"))
-    for writer, name in (("write_day", "synthetic_day.csv"), ("write_meters", "synthetic_meters.csv")):
-        script[writer](tmp_path / name)
-        assert (tmp_path / name).read_text("utf-8") == (ROOT / "profiles" / name).read_text("utf-8")
+    for writer, name in {
+        "write_day": "profiles/synthetic_day.csv",
+        "write_meters": "profiles/synthetic_meters.csv",
+        "write_tutorial": "examples/tutorial/meters.csv",
+    }.items():
+        script[writer](tmp_path / writer)
+        assert (tmp_path / writer).read_text("utf-8") == (ROOT / name).read_text("utf-8")
 
 
 def test_the_written_example_stands_alone(tmp_path):
