@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..grid.arrays import Bools, Floats, Ints
+from ..grid.limit_kinds import Kind
 from ..grid.limits import breaks
 from .charge import Charge
 from .repair.controls import Controls
@@ -22,6 +23,7 @@ _LEAST_WEAR = 1e-3  # kWh for each one discharged, so that free energy is not cy
 _END_SPREAD = (
     0.15  # of the price: how much dearer a kWh is below the first charge than at it, at a plan's end
 )
+_SPARE = 0.005  # of the capacity: kept under a limit on the import, for what a step needs beyond the plan
 _SHARING_ROUNDS = 3
 _STANDING = 0.02  # of a rating: the losses alone draw a battery nearly so far
 _CHARGE, _DISCHARGE = range(2)
@@ -46,12 +48,9 @@ class BatteryPlan:
         blocks: list[list[int]],
         later_price: float | None,
     ) -> None:
-        self._charge, self._stored_kwh, self._blocks, self._later_price = (
-            charge,
-            stored_kwh,
-            blocks,
-            later_price,
-        )
+        self._charge, self._stored_kwh, self._blocks = charge, stored_kwh, blocks
+        self._later_price, self._highest_price = later_price, model.merit.highest_price
+        self._spare = _SPARE * model.merit.rows.of_kind(Kind.IMPORT).any()
         self._scope, self._units, self._unit_kw = model.merit.scope, model.units, model.merit.base_kw / MILLI
         batteries = self._batteries = self._scope.batteries
         self._places = np.flatnonzero(self._units.is_battery)
@@ -109,45 +108,44 @@ class BatteryPlan:
 
     def _link(self, horizon: Horizon, most: Floats) -> Ints:
         """Add each period's share of full charge and of full discharge, and return their columns."""
-        milp, batteries, hours, same = (
-            horizon.milp,
-            self._batteries,
-            self._charge.hours,
-            np.eye(len(self._places)),
-        )
-        rating_kva, capacity_kwh = self._units.rating_kva[self._places], self._capacity_kwh
+        milp, batteries, same = horizon.milp, self._batteries, np.eye(len(self._places))
+        rating_kva = self._units.rating_kva[self._places]
         swings = [np.diag(self._pooled(kw) / rating_kva) for kw in self._swing_kw]
         idle = self._pooled(batteries.idle_kw) / rating_kva
         wear = self._pooled((batteries.wear_cost_kwh + _LEAST_WEAR) * batteries.most_kw) / self._unit_kw
-        reach = self._pooled(self._stored_kwh) / capacity_kwh
+        # Energies are shares of the capacity. `reach` is the most that charging can have stored by then.
+        reach = self._pooled(self._stored_kwh) / self._capacity_kwh
         stored, columns = milp.variables(0 * reach, reach, reach), []
-        for block, dispatches, (charging, discharging) in zip(
-            self._blocks, horizon.dispatch, most, strict=True
-        ):
-            shares = milp.variables(0 * wear, 0, charging), milp.variables(len(block) * wear, 0, discharging)
-            milp.at_most([(same, share) for share in shares], np.ones(len(same)))
+        for block, dispatches, own_most in zip(self._blocks, horizon.dispatch, most, strict=True):
+            charge = milp.variables(0 * wear, 0, own_most[_CHARGE])
+            discharge = milp.variables(len(block) * wear, 0, own_most[_DISCHARGE])
+            milp.at_most([(same, charge), (same, discharge)], np.ones(len(same)))
             for dispatch in dispatches:
-                milp.equal(
-                    [
-                        (same, dispatch[self._places]),
-                        *((-s, share) for s, share in zip(swings, shares, strict=True)),
-                    ],
-                    idle,
-                )
-            gains = self._gain_kw * len(block) * hours / capacity_kwh
-            reach = np.minimum(reach + gains[_CHARGE] * charging, np.maximum(reach, 1))
-            floor = (
-                self._pooled(self._charge.floor_kwh(batteries, self._stored_kwh, block[-1])) / capacity_kwh
-            )
-            before, stored = (
-                stored,
-                milp.variables(0 * reach, np.minimum(floor, reach - 1e-6), np.maximum(reach, 1)),
-            )
-            gained = [(-np.diag(gain), share) for gain, share in zip(gains, shares, strict=True)]
-            milp.equal([(same, stored), (-same, before), *gained], 0 * reach)
-            columns.append(shares)
+                output = same, dispatch[self._places]
+                milp.equal([output, (-swings[_CHARGE], charge), (-swings[_DISCHARGE], discharge)], idle)
+            gains = self._gain_kw * len(block) * self._charge.hours / self._capacity_kwh
+            reach = np.minimum(reach + gains[_CHARGE] * own_most[_CHARGE], np.maximum(reach, 1))
+            before, stored = stored, self._stored_after(horizon, block[-1], reach)
+            gained = (np.diag(gains[_CHARGE]), charge), (np.diag(gains[_DISCHARGE]), discharge)
+            milp.equal([(same, before), *gained, (-same, stored)], 0 * reach)
+            columns.append((charge, discharge))
         self._value_what_is_left(horizon, stored)
         return np.array(columns)
+
+    def _stored_after(self, horizon: Horizon, step: int, reach: Floats) -> Ints:
+        """The spare charge goes to a limit, but to no price."""
+        milp, same = horizon.milp, np.eye(len(reach))
+        floor_kwh = self._pooled(self._charge.floor_kwh(self._batteries, self._stored_kwh, step))
+        floor = np.minimum(floor_kwh / self._capacity_kwh, reach - 1e-6)
+        stored = milp.variables(0 * reach, floor, np.maximum(reach, 1))
+        if self._spare:
+            spent = milp.variables(2 * self._highest_price * self._full_charge(), 0, np.inf)
+            milp.at_most([(-same, stored), (-same, spent)], -floor - self._spare)
+        return stored
+
+    def _full_charge(self) -> Floats:
+        """In the program's units, at the mean price."""
+        return self._capacity_kwh / self._charge.hours / self._unit_kw
 
     def _value_what_is_left(self, horizon: Horizon, stored: Ints) -> None:
         """At the coming prices, a battery would neither refill past its first charge nor stay below it."""
@@ -157,7 +155,7 @@ class BatteryPlan:
         worths = price * np.array([self._pooled(kw) for kw in self._swing_kw]) / -self._gain_kw
         spread = _END_SPREAD * max(abs(price), 0.5)
         wear = self._pooled(self._batteries.wear_cost_kwh * self._batteries.capacity_kwh) / self._capacity_kwh
-        size, same = self._capacity_kwh / self._charge.hours / self._unit_kw, np.eye(len(stored))
+        size, same = self._full_charge(), np.eye(len(stored))
         below = milp.variables((worths.max(axis=0) + spread) * size, 0, np.inf)
         above = milp.variables(-(worths.min(axis=0) - spread - wear) * size, 0, np.inf)
         first = self._pooled(self._charge.first_kwh(self._batteries)) / self._capacity_kwh

@@ -33,7 +33,7 @@ _MOST_ROUNDS = 4  # of planning, each linearised about the last
 _TRUSTED_PU = 0.004  # a dispatch that moves a limit further than this is linearised again
 _GAP = 2e-5  # of the power base, per interval
 _KEPT_SHARE = 0.25  # of the look-ahead, for which a plan is followed
-_DRIFT_SHARE = 0.01  # of a battery's capacity: further than this from its planned energy, it is off course
+_DRIFT_SHARE = 0.003  # of a battery's capacity: further than this from its planned energy, it is off course
 _HEAD_RESERVE_PU = 3e-4  # batteries aim this far inside a limit at the head, so that errors cost no charge
 _LATER_H = 24  # the prices of so long after a plan say what the energy that it leaves is worth
 
@@ -94,9 +94,8 @@ class Planner:
         if plan is None or not plan.first < step < plan.end:
             return False
         drift = np.abs(plan.stored_kwh[plan.row(step)] - now.stored_kwh) / scope.batteries.capacity_kwh
-        if (plan.taps[plan.row(step - 1)] != scope.positions(now.present)).any() or (
-            drift > _DRIFT_SHARE
-        ).any():
+        moved = plan.taps[plan.row(step - 1)] != scope.positions(now.present)
+        if moved.any() or (drift > _DRIFT_SHARE).any():
             return False
         # With nothing new in sight, and no forecast to be wrong, planning again would give the same plan.
         settled = end == plan.end and not self._timeline.has_forecast

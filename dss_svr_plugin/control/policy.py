@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..grid.arrays import Array, Floats
+from ..grid.limit_kinds import Kind
 from ..grid.limits import breaks
 from ..grid.state import OperatingPoint, Setpoints
 from ..opendss.stepping.live_circuit import LiveCircuit
@@ -15,12 +16,18 @@ from .hindsight import Hindsight
 from .planner import Planner
 from .repair.best_move import best_move
 from .repair.linear_model import LinearModel
-from .repair.merit import Merit
+from .repair.merit import NOISE_PU, Merit
 from .repair.search import Repair
 from .repair.starts import Starts, as_planned, detour, first_guess, unchecked
 from .wear import Wear, terms_of
 
 _LESSER = 0.99  # a violation must fall below this share to count as smaller
+
+
+def _holds_head_too(merit: Merit, point: OperatingPoint) -> bool:
+    """The slack of a limit at the head is some tenths of a kW, which a battery can spare."""
+    at_head = merit.rows.of_kind(Kind.IMPORT, Kind.EXPORT)
+    return merit.holds(point) and not (merit.held(merit.excess(point))[at_head] > NOISE_PU).any()
 
 
 class Policy:
@@ -109,7 +116,7 @@ class Policy:
             planned_kw = self._charge.nearest_kw(scope.batteries, circuit.stored_kwh(), step, wanted_kw)
             start = guess = circuit.confine_batteries(np.array([planned_kw, planned_kw]), start)
         point = as_planned(repair, guess, planned) if planned else None
-        if scope.batteries and not (point and repair.merit.holds(point)):
+        if scope.batteries and not (point and _holds_head_too(repair.merit, point)):
             start = starts.repair.hold(start)  # for it still has the power of the last step
             if not planner.sacrifices(step):
                 start, repair = (

@@ -186,7 +186,7 @@ def test_it_keeps_its_charge_for_a_peak_that_it_sees_coming(tmp_path, more):
     assert (results.steps.status == "ok").all()
     assert results.steps.import_kw.max() < 1050.2
     assert rows.p_kw[2:4].sum() > 100  # what the peak does not need is sold when it is dearest
-    assert rows.stored_kwh[5] < 83
+    assert rows.stored_kwh[5] < 84
 
 
 def test_a_peak_that_it_cannot_hold_is_shaved_evenly(tmp_path):
