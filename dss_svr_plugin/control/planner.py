@@ -33,6 +33,8 @@ _MOST_ROUNDS = 4  # of planning, each linearised about the last
 _TRUSTED_PU = 0.004  # a dispatch that moves a limit further than this is linearised again
 _GAP = 2e-5  # of the power base, per interval
 _KEPT_SHARE = 0.25  # of the look-ahead, for which a plan is followed
+_ENOUGH_AHEAD_H = 12  # with no forecast to be wrong, it is also followed while it still reaches this far
+_DISTANT_PERIODS = 24  # the part that will not be followed is planned as if the whole had so many
 _DRIFT_SHARE = 0.003  # of a battery's capacity: further than this from its planned energy, it is off course
 _HEAD_RESERVE_PU = 3e-4  # batteries aim this far inside a limit at the head, so that errors cost no charge
 _LATER_H = 24  # the prices of so long after a plan say what the energy that it leaves is worth
@@ -57,6 +59,8 @@ class Planner:
     ) -> None:
         self._timeline, self._steps, self._wear, self._charge = timeline, steps, wear, charge
         self._prices = np.ones(len(timeline.days)) if prices is None else prices
+        ample = 0 if timeline.has_forecast else steps - _ENOUGH_AHEAD_H / wear.hours
+        self._kept_steps = math.ceil(max(_KEPT_SHARE * steps, ample))
         self._plan: Plan | None = None
 
     def forget(self) -> None:
@@ -99,7 +103,7 @@ class Planner:
             return False
         # With nothing new in sight, and no forecast to be wrong, planning again would give the same plan.
         settled = end == plan.end and not self._timeline.has_forecast
-        return settled or step - plan.first < _KEPT_SHARE * self._steps
+        return settled or step - plan.first < self._kept_steps
 
     def _end(self, step: int, scope: ControlScope) -> int:
         """A daily cap extends the plan to the end of the day that it budgets."""
@@ -120,21 +124,19 @@ class Planner:
         self._timeline.apply(step, forecast)
 
     def _replan(self, now: _Situation, end: int) -> None:
-        scope, step, steps = now.merit.scope, now.step, len(self._timeline.days)
-        blocks = self._blocks(step, end, _MOST_PERIODS if scope.batteries else _most_periods(scope), scope)
+        scope, step = now.merit.scope, now.step
+        # The model is good to a position either way, unless this plan is to be followed to its end.
+        # Otherwise the next plan will look again at what this one does not reach, unless that is budgeted.
+        trusted = 0 if self._end(min(step + 1, len(self._timeline.days) - 1), scope) == end else 1
+        followed = step + self._kept_steps if trusted and not terms_of(scope).daily_cap else end
+        most = _MOST_PERIODS if scope.batteries else _most_periods(scope)
+        blocks = self._blocks(step, end, most, bool(scope.batteries), followed)
+        followed = followed if self._plan else end
         merit = now.merit.at_price(1.0, float(np.abs(self._prices[step:end]).max()))
         if scope.batteries:
             at_head = merit.rows.of_kind(Kind.IMPORT, Kind.EXPORT)
             merit = replace(merit, reserve_pu=np.where(at_head, _HEAD_RESERVE_PU, 0.0))
         models: list[dict[int, LinearModel]] = [{} for _ in blocks]
-        # The model is good to a position either way, unless this plan is to be followed to its end.
-        # Otherwise the next plan will look again at what this one does not reach, unless that is budgeted.
-        trusted = 0 if self._end(min(step + 1, steps - 1), scope) == end else 1
-        followed = (
-            step + _KEPT_SHARE * self._steps
-            if trusted and self._plan and not terms_of(scope).daily_cap
-            else end
-        )
         stale, schedule = list(range(len(blocks))), None
         for _ in range(_MOST_ROUNDS):
             announce(f"planning {end - step} intervals ahead")
@@ -199,7 +201,7 @@ class Planner:
         if not _by_highs(scope):
             return best_path(periods, guess, gap_kw)
         # The batteries' periods are too many for HiGHS, so that several share their positions.
-        starts = [block[0] for block in self._blocks(step, end, _most_periods(scope), None)]
+        starts = [block[0] for block in self._blocks(step, end, _most_periods(scope), False, end)]
         shared = np.searchsorted(starts, [block[0] for block in blocks], "right")
         groups = [list(run) for _, run in groupby(range(len(blocks)), shared.__getitem__)]
         merged = [_merged([periods[k] for k in group]) for group in groups]
@@ -228,16 +230,24 @@ class Planner:
             allowed = wear.allowed(scope, now.present)
         return Period(models, weight, allowed, terms_of(scope).per_step, int(days[block[0]]))
 
-    def _blocks(self, step: int, end: int, most: int, scope: ControlScope | None) -> list[list[int]]:
+    def _blocks(self, step: int, end: int, most: int, by_price: bool, followed: int) -> list[list[int]]:
         """This step alone, then runs of steps that stay put as the horizon rolls and never cross midnight.
 
-        For the batteries of `scope` a run also ends where the price changes, unless it changes all the time.
+        They are longer from `followed` on. `by_price` ends one at a change of price, if those are few.
         """
-        length, days = math.ceil((end - step) / most), self._timeline.days
+        near, far = (math.ceil((end - step) / count) for count in (most, min(most, _DISTANT_PERIODS)))
         changes = np.cumsum(np.diff(self._prices[step:end], prepend=self._prices[step]) != 0)
-        changes *= bool(scope and scope.batteries and changes[-1] <= most)
-        runs = groupby(range(step + 1, end), lambda k: (k // length, days[k], changes[k - step]))
-        return [[step], *(list(run) for _, run in runs)]
+
+        def run_of(k: int) -> tuple[int, ...]:
+            length, count = (near, most) if k < followed else (far, 2 * _DISTANT_PERIODS)
+            return (
+                length,
+                k // length,
+                self._timeline.days[k],
+                changes[k - step] * (by_price and changes[-1] <= count),
+            )
+
+        return [[step], *(list(run) for _, run in groupby(range(step + 1, end), run_of))]
 
     def _models(self, block: list[int], now: _Situation, merit: Merit) -> dict[int, LinearModel]:
         """By step: local models of the block's most telling intervals, about the last plan."""
