@@ -4,6 +4,12 @@ A move that saves little in one interval never pays its price there. So each ste
 recent past: had the schedule been shifted by this move all along, would the limits have held, and would it
 have paid for itself and for the way back? That is the ski-rental rule, for many controls at once. The hours
 for which the move would go on holding, if the day runs as the last one did, count as well.
+
+It weighs single moves, and joint ones in which controls make up for each other, as when a substation's tap
+falls and the line regulators rise. A full search backs that up once a day, and more often with scheduled
+capacitors or while DG is curtailed. Under a daily cap it moves one position a step, and only while the
+operations left could undo what the last day needed; a move that a whole day bears out may use half of the
+cap, reserved or not.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""The price of operations, and the hard caps on them."""
+"""The price of operations, and the hard caps on them.
+
+Without look-ahead, part of a daily cap is kept for the limits: half, and at least four operations; or one, on
+a feeder with no scheduled regulator.
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""The merit function: least violation first, then least cost, as one number in kW."""
+"""The merit function: least violation first, then least cost, as one number in kW.
+
+The violation is the worst excess over any limit, plus a share of the worst in each group.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

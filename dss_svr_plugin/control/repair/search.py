@@ -1,4 +1,10 @@
-"""A local search in a trust region, in which every trial is solved in OpenDSS."""
+"""A local search in a trust region, in which every trial is solved in OpenDSS.
+
+The full feeder is linearised by one sparse factorisation, and the model's best move is tried. Last come the
+neighbouring positions that the model cannot call. Once a trial has diverged, the step's later ones are solved
+from cold, so that the accepted one can be replayed. Accepted set-points that give another flow when solved
+again are repaired to further inside the limits.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache

@@ -1,4 +1,8 @@
-"""Which starts repair is given, which ranges of positions, and which limits it must hold, in what order."""
+"""Which starts repair is given, which ranges of positions, and which limits it must hold, in what order.
+
+In static mode, a step that breaks the limits also tries what the RegControls would do. If that is plainly
+less severe, repair goes on from there, and the capacitors keep what their controls did on that way.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,9 @@
-"""Put the circuit under each step's conditions: the profiles, and the feeder's own LoadShapes."""
+"""Put the circuit under each step's conditions: the profiles, and the feeder's own LoadShapes.
+
+A daily shape that replaces another is the one followed, unless the feeder sets yearly mode. Event mode moves
+OpenDSS's clock with each action, so it is set right at every step. CapControls start from their initial
+state, as in OpenDSS's own time modes.
+"""
 
 from collections.abc import Collection, Sequence
 from datetime import timedelta

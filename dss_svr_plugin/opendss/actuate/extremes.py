@@ -1,4 +1,7 @@
-"""Put the circuit at the extremes of load and sun that a margin asks for."""
+"""Put the circuit at the extremes of load and sun that a margin asks for.
+
+At each, a curtailment is a cap in kW, and reactive power stays as dispatched.
+"""
 
 from collections.abc import Iterator
 from itertools import product

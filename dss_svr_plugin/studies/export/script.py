@@ -1,4 +1,9 @@
-"""The OpenDSS scripts of an export, and the data files that they read."""
+"""The OpenDSS scripts of an export, and the data files that they read.
+
+Each group of loads or sources that moves together gets one LoadShape, which takes in the profiles,
+allocation, the feeder's own shapes, LoadMult and growth. No LoadShape scales the kvar of a load of model 6 or
+7, so one that a profile drives becomes model 1 or 3.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
