@@ -91,8 +91,13 @@ def assert_optimal(results, text, v_min=0.95, v_max=1.05, names=None, bound=True
     return True
 
 
-def audit(shared, scenario_file, folder):
-    command = [sys.executable, shared / "tools/audit.py", scenario_file, folder]
+def audit(scenario_file, folder):
+    command = [
+        sys.executable,
+        Path(__file__).resolve().parents[1] / "benchmarks/tools/audit.py",
+        scenario_file,
+        folder,
+    ]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.stdout, done.stderr
     return json.loads(done.stdout)

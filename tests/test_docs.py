@@ -61,8 +61,7 @@ def test_the_examples_run(page, tmp_path, request):
                 continue
             if words[0] == "python":  # a benchmark, in its short form
                 request.getfixturevalue("shared")
-                short = "taps" if "paper_tables" in words[1] else "--quick"
-                words = [sys.executable, str(ROOT / words[1]), *words[2:], short]
+                words = [sys.executable, str(ROOT / words[1]), *words[2:], "--quick"]
             words[0] = shutil.which(words[0], path=path)
             if words[1] in ("scheduler", "worker"):
                 server = subprocess.Popen(words + ["--port", port] * (words[1] == "scheduler"), **options)

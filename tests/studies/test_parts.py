@@ -59,7 +59,7 @@ def test_a_day_in_parts_passes_the_audit(shared, tmp_path):
     assert results.metadata["seams"] == [32, 64]
     assert counts == sorted(counts)
     assert counts[-1] == (96, 96)
-    verdict, whole = audit(shared, path, results.path), run(scenario, tmp_path / "whole").summary()
+    verdict, whole = audit(path, results.path), run(scenario, tmp_path / "whole").summary()
     assert (verdict["faults"], verdict["violating_steps"]) == ([], 0)
     cost_kwh = verdict["import_kwh"] + 2 * verdict["tap_operations"]
     assert cost_kwh == pytest.approx(whole["import_kwh"] + 2 * whole["tap_operations"], rel=3e-3)

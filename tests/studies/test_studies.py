@@ -1,4 +1,4 @@
-"""The public studies, judged by the independent audit. benchmarks/studies.py runs them all at full length."""
+"""The public studies, judged by the independent audit. benchmarks/ runs them all at full length."""
 
 import random
 import subprocess
@@ -24,7 +24,7 @@ run(scenario, sys.argv[2], resume=True, progress=lambda done, _: print(done, flu
 def judged(shared, out, name, overrides):
     file = shared / "studies" / f"{name}.toml"
     results = run(Scenario.load(file, overrides), out)
-    verdict = audit(shared, file, out)
+    verdict = audit(file, out)
     assert verdict["faults"] == []
     return results, verdict
 
@@ -182,7 +182,7 @@ def test_a_run_killed_five_times_passes_the_audit_with_the_same_taps(shared, tmp
     assert 0 < steps_done(out) < 96
     scenario = Scenario.load(file, ["control.tap_cost_kwh=0.3"])
     resumed, whole = run(scenario, out, resume=True), run(scenario, tmp_path / "whole")
-    assert audit(shared, file, out)["faults"] == []
+    assert audit(file, out)["faults"] == []
     pd.testing.assert_frame_equal(taps_of(resumed), taps_of(whole))
 
 

@@ -1,9 +1,6 @@
 """Hosting capacity, against plain OpenDSS and the independent audit."""
 
-import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +10,7 @@ import pytest
 from command_line import dss_svr
 from filelock import FileLock
 from hosting_feeders import FEEDER, LOAD, PLANTS, SCENARIO, SUN, capacity, in_this_process, write_study
+from studying import audit
 
 from dss_svr_plugin import InputError, Scenario, StudyWarning, hosting_capacity, run
 from dss_svr_plugin.studies.hosting import variants
@@ -377,6 +375,6 @@ def test_the_reported_plant_passes_the_audit(shared, tmp_path, name, method, bus
         size = f"pmpp={factor * row.kw} kva={1.1 * factor * row.kw} %cutin=0 %cutout=0"
         study.write_text(text.replace("\n]\n", f'\n"New PVSystem.hosted {connection} {size}",\n]\n'))
         run(study, tmp_path / "run", overwrite=True)
-        command = [sys.executable, shared / "tools/audit.py", study, tmp_path / "run"]
-        audit = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-        assert (audit["violating_steps"] > 0) == (factor > 1)
+        verdict = audit(study, tmp_path / "run")
+        assert verdict["faults"] == []
+        assert (verdict["violating_steps"] > 0) == (factor > 1)

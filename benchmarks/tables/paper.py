@@ -1,25 +1,20 @@
-"""Rebuild the paper's tables as Markdown, each figure with the published one in brackets.
+"""The paper's tables, each figure with the published one in brackets."""
 
-python benchmarks/paper_tables.py [small] [taps] [8500] [dg]
-"""
-
-import argparse
 import csv
 import math
-import sys
 import tempfile
-import warnings
 from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from harness import DATA, Rows, table
 
-from dss_svr_plugin import Diagnostics, InputError, Scenario, StudyWarning, diagnose, run
+from dss_svr_plugin import Diagnostics, Scenario, diagnose, run
 from dss_svr_plugin.opendss.compiling.loading import open_feeder
 
-FEEDERS = Path(__file__).resolve().parents[2] / "shared/feeders"
+FEEDERS = DATA / "feeders"
 LARGE = FEEDERS / "ieee8500/Master.dss"
 LARGE_BASE_KVA = 27_500  # the substation's rating; the paper does not state its base
 WIDE = {"v_min": 0.9, "v_max": 1.1}
@@ -72,48 +67,55 @@ LARGE_VARIANTS = {"wye": ((), 5), "closed_delta": ((1, 2, 3, 4), 15), "mixed": (
 DG_KVA = 0.001 * LARGE_BASE_KVA  # at each three-phase bus
 
 
-def small() -> None:
+@table(needs="feeders/paper")
+def paper_small(folder: Path, quick: bool) -> Rows:
+    """The relaxations at their continuous ratios, and then the import at whole taps, in pu."""
     rows = [
         [size, _words(kind), method.upper(), *_solve_cells(_small_case(size, kind, method), figures)]
-        for (size, kind, method), figures in PUBLISHED.items()
+        for (size, kind, method), figures in _some(PUBLISHED, quick).items()
     ]
-    _table("The relaxations at their continuous ratios", ["Buses", "Banks", "Method", *SOLVE_COLUMNS], rows)
+    yield from _rows(["Buses", "Banks", "Method", *SOLVE_COLUMNS], rows)
     rows = []
-    for size, kind in dict.fromkeys(key[:2] for key in PUBLISHED):
+    for size, kind in dict.fromkeys(key[:2] for key in _some(PUBLISHED, quick)):
         mbopf, bopf = (_small_case(size, kind, method) for method in ("mbopf", "bopf"))
         base_kva, solve, steps = _base_kva(mbopf), _diagnosed(bopf), [_applied(mbopf), _applied(bopf)]
         figures_kw = [steps[0].import_kw, steps[1].import_kw, solve.flow_objective_kw]
-        best_pu = float(_shared_row("best_known.csv", mbopf.feeder.master.name)["import_pu"])
+        best_pu = float(_case_row("best_known.csv", mbopf.feeder.master.name)["import_pu"])
         cells = [f"{pu:.5f}" for pu in (best_pu, *(kw / base_kva for kw in figures_kw))]
         rows.append([size, _words(kind), *cells, sum(s.violations for s in steps), f"{solve.seconds:.1f}"])
     columns = ["Best known", "MBOPF applied", "BOPF applied", "BOPF continuous", "Violations", "BOPF time s"]
-    _table("Import at whole taps, in pu", ["Buses", "Banks", *columns], rows)
+    yield from _rows(["Buses", "Banks", *columns], rows)
 
 
-def taps() -> None:
+@table(needs="feeders/paper")
+def paper_taps(folder: Path, quick: bool) -> Rows:
+    """The proposed taps of the wye banks."""
     rows = []
-    for (size, bus), published in PUBLISHED_TAPS.items():
+    for (size, bus), published in _some(PUBLISHED_TAPS, quick).items():
         cells = []
         for method, theirs in zip(("ciopf", "cgopf", "mbopf"), published, strict=True):
             proposed = _diagnosed(_small_case(size, "wye", method)).proposed_taps
             ours = ",".join(str(tap) for name, tap in proposed.items() if name[:-1] == f"reg{bus}")
             cells.append(f"{ours} ({theirs})")
         rows.append([size, bus, *cells])
-    _table("Proposed taps of the wye banks", ["Buses", "Bank at", "CIOPF", "CGOPF", "MBOPF"], rows)
+    yield from _rows(["Buses", "Bank at", "CIOPF", "CGOPF", "MBOPF"], rows)
 
 
-def large() -> None:
+@table
+def paper_8500(folder: Path, quick: bool) -> Rows:
+    """MBOPF on the stock 8500-node feeder, which is not the authors' edit of it, and its applied taps."""
     solves, steps = [], []
-    for kind, figures in PUBLISHED_LARGE.items():
+    for kind, figures in _some(PUBLISHED_LARGE, quick).items():
         scenario = _large_case(kind)
         solves.append([_words(kind), *_solve_cells(scenario, figures)])
         steps.append([_words(kind), *_step_cells(_applied(scenario))])
-    title = "MBOPF on the stock 8500-node feeder, which is not the authors' edit of it"
-    _table(title, ["Banks", *SOLVE_COLUMNS], solves)
-    _table("Its applied taps", ["Banks", *STEP_COLUMNS], steps)
+    yield from _rows(["Banks", *SOLVE_COLUMNS], solves)
+    yield from _rows(["Banks", *STEP_COLUMNS], steps)
 
 
-def dg() -> None:
+@table
+def paper_dg(folder: Path, quick: bool) -> Rows:
+    """Taps and DG on the mixed 8500-node feeder, and then what is applied after repair."""
     with open_feeder(LARGE) as loaded:
         dss, buses = loaded.dss, []
         for bus in dss.Circuit.AllBusNames():
@@ -129,20 +131,19 @@ def dg() -> None:
         rules | {"dg": [{"elements": "Generator.*", "min_power_factor": 0.9}]}
     )
     solves, steps = [], []
-    for method, figures in PUBLISHED_DG.items():
+    for method, figures in _some(PUBLISHED_DG, quick).items():
         scenario = joint.with_overrides({"control.method": method})
         solve = _diagnosed(scenario)
         ours = [solve.flow_objective_kw / LARGE_BASE_KVA, solve.paper_gap_pct, solve.v_min_pu, solve.v_max_pu]
         solves.append([method.upper(), *_beside([*ours, solve.seconds], figures)])
         steps.append([method.upper(), *_step_cells(_applied(scenario))])
-    title = f"Taps and {len(units)} DG units of {DG_KVA:g} kVA on the mixed 8500-node feeder"
-    _table(title, ["Method", "c̆", "Gap %", "Min v", "Max v", "Time s"], solves)
-    _table("The applied taps and dispatch, after repair", ["Method", *STEP_COLUMNS], steps)
+    yield from _rows(["Method", "c̆", "Gap %", "Min v", "Max v", "Time s"], solves)
+    yield from _rows(["Method", *STEP_COLUMNS], steps)
 
 
 def _small_case(size: str, kind: str, method: str) -> Scenario:
     name = f"ieee{size}_{kind}.dss"
-    separation_deg = float(_shared_row("published.csv", name)["phase_separation_deg"])
+    separation_deg = float(_case_row("published.csv", name)["phase_separation_deg"])
     control = {"method": method, "phase_separation_deg": separation_deg}
     return Scenario(feeder={"master": FEEDERS / "paper" / name}, limits=WIDE, control=control)
 
@@ -170,8 +171,8 @@ def _closed_delta(stem: str, bus: str, kva: int) -> Iterable[str]:
         yield f"New RegControl.{new} transformer={new} winding=2 tapwinding=1"
 
 
-def _shared_row(table: str, feeder: str) -> dict[str, str]:
-    with (FEEDERS / "paper" / table).open(encoding="utf-8") as file:
+def _case_row(name: str, feeder: str) -> dict[str, str]:
+    with (FEEDERS / "paper" / name).open(encoding="utf-8") as file:
         return next(row for row in csv.DictReader(file) if row["feeder"] == feeder)
 
 
@@ -180,7 +181,7 @@ def _base_kva(scenario: Scenario) -> float:
     return (
         LARGE_BASE_KVA
         if master.samefile(LARGE)
-        else float(_shared_row("published.csv", master.name)["base_kva"])
+        else float(_case_row("published.csv", master.name)["base_kva"])
     )
 
 
@@ -243,28 +244,9 @@ def _words(kind: str) -> str:
     return kind.replace("_", " ")
 
 
-def _table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    lines = [f"| {' | '.join(map(str, row))} |" for row in (columns, *rows)]
-    print(f"### {title}\n", lines[0], "|---" * len(columns) + "|", *lines[1:], "", sep="\n", flush=True)
+def _some(cases: dict[Any, Any], quick: bool) -> dict[Any, Any]:
+    return dict(list(cases.items())[: 1 if quick else None])
 
 
-def main() -> None:
-    sections = {"small": small, "taps": taps, "8500": large, "dg": dg}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("section", nargs="*", help=f"any of {', '.join(sections)}; all by default")
-    asked = parser.parse_args().section or list(sections)
-    if unknown := [name for name in asked if name not in sections]:
-        parser.error(f"there is no section {unknown[0]}; choose from {', '.join(sections)}")
-    if not FEEDERS.is_dir():
-        sys.exit(f"The public feeders are absent: this benchmark reads them from {FEEDERS}.")
-    sys.stdout.reconfigure(encoding="utf-8")  # a Windows pipe has no λ
-    warnings.filterwarnings("ignore", "CGOPF assumes|Repair moves", StudyWarning)
-    try:
-        for name in asked:
-            sections[name]()
-    except InputError as error:
-        sys.exit(str(error))
-
-
-if __name__ == "__main__":
-    main()
+def _rows(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Rows:
+    return (dict(zip(columns, row, strict=True)) for row in rows)

@@ -3,24 +3,22 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as pacsv
-from harness import arguments, print_table, scratch
+from harness import Rows, table
 
 from dss_svr_plugin.profiles import load_profiles
 from dss_svr_plugin.scenario import Scenario
 
 YEAR_ROWS = 35040
-REPEATS_OF_A_SMALL_FILE = 5
 
 
 def readings(column: int, rows: int) -> np.ndarray:
@@ -29,16 +27,16 @@ def readings(column: int, rows: int) -> np.ndarray:
 
 def write(path: Path, columns: int, rows: int, untidy: bool) -> None:
     """An untidy file has a title, kWh in its headings, and in each column a cell a week that says Bad."""
-    table = {"time": pd.date_range("2019-01-01", periods=rows, freq="15min").strftime("%Y-%m-%d %H:%M")}
+    by_name = {"time": pd.date_range("2019-01-01", periods=rows, freq="15min").strftime("%Y-%m-%d %H:%M")}
     for k in range(columns):
         cells = pa.array(readings(k, rows))
         if untidy:
             spoiled = np.arange(rows) % (7 * 96) == 1 + k % 600
             cells = pc.if_else(spoiled, "Bad", cells.cast(pa.string()))
-        table[f"m{k} (kWh)" if untidy else f"m{k}"] = cells
+        by_name[f"m{k} (kWh)" if untidy else f"m{k}"] = cells
     with path.open("wb") as stream:
         stream.write(b"Meter export\n" * untidy)
-        pacsv.write_csv(pa.table(table), stream, pacsv.WriteOptions(quoting_style="none"))
+        pacsv.write_csv(pa.table(by_name), stream, pacsv.WriteOptions(quoting_style="none"))
 
 
 def with_pandas(path: Path, columns: int, untidy: bool) -> None:
@@ -55,23 +53,20 @@ def with_product(path: Path, columns: int, untidy: bool) -> None:
         sys.exit(f"{path} was misread")
 
 
-def measured(
+def timed(
     read: Callable[[Path, int, bool], None], path: Path, columns: int, untidy: bool
 ) -> tuple[float, float]:
     """Processor seconds, and the process's peak memory in MB."""
     warnings.simplefilter("ignore")
-    seconds = []
-    for _ in range(REPEATS_OF_A_SMALL_FILE if columns == 1 else 1):
-        before = time.process_time()
-        read(path, columns, untidy)
-        seconds.append(time.process_time() - before)
+    before_s = time.process_time()
+    read(path, columns, untidy)
+    spent_s = time.process_time() - before_s
     if sys.platform == "win32":
-        return min(seconds), psutil.Process().memory_info().peak_wset / 1e6
+        return spent_s, float("nan")
     import resource
 
-    return min(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e6 / 1024
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return spent_s, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def alone(job: Callable[..., object], *given: object) -> object:
@@ -80,24 +75,13 @@ def alone(job: Callable[..., object], *given: object) -> object:
         return pool.submit(job, *given).result()
 
 
-def rows(quick: bool) -> Iterator[list[str]]:
-    count, wide = (2000, 100) if quick else (YEAR_ROWS, 1000)
-    for columns, untidy in [(wide, True)] if quick else [(1, False), (wide, False), (wide, True)]:
-        with scratch() as folder:
-            path = folder / "meters.csv"
-            alone(write, path, columns, count, untidy)
-            (peer_s, peer_mb), (own_s, own_mb) = (
-                alone(measured, read, path, columns, untidy) for read in (with_pandas, with_product)
-            )
-            yield [
-                f"{columns:,} × {count:,}{', untidy' * untidy} ({path.stat().st_size / 1e6:.0f} MB)",
-                f"{peer_s:.2f} s, {peer_mb:.0f} MB",
-                f"{own_s:.2f} s, {own_mb:.0f} MB",
-                f"{own_s / peer_s:.1f}×",
-            ]
-
-
-if __name__ == "__main__":
-    print_table(
-        ["Columns × rows", "pandas.read_csv", "load_profiles", "Ratio"], rows(arguments(__doc__).quick)
-    )
+@table
+def profile_files(folder: Path, quick: bool) -> Rows:
+    """Reading a year of 1,000 meters, beside `pandas.read_csv`."""
+    path, (rows, columns) = folder / "meters.csv", (2000, 100) if quick else (YEAR_ROWS, 1000)
+    for untidy in (True,) if quick else (False, True):
+        alone(write, path, columns, rows, untidy)
+        row = {"File": f"{path.stat().st_size / 1e6:.0f} MB{', untidy' * untidy}"}
+        for label, read in {"pandas": with_pandas, "The product": with_product}.items():
+            row[label] = "{:.2f} s, {:,.0f} MB".format(*alone(timed, read, path, columns, untidy))
+        yield row

@@ -1,0 +1,1 @@
+"""Each function marked `@table` is a table of measure.py."""
