@@ -79,7 +79,7 @@ class Policy:
         repair, best = starts.repair, planned or starts.best(start, proposed, expected)
         # Where repair alone has failed, a proposal is a second start. A run of such steps pays for one.
         failed = not (expected or planned or merit.holds(best)) and best.plausible
-        if failed and not starts.out_of_reach(best) and (second := ask_opf(best)):
+        if failed and starts.worth_a_proposal(best) and (second := ask_opf(best)):
             best = min(best, starts.best(best, second, expected), key=starts.rank)
         planned_pu = self._planner.ahead_pu(step) if self._planner and planned else None
         return repair.leave_at(self._hindsight.review(repair, present, best, planned_pu))

@@ -21,6 +21,8 @@ from .search import Repair
 
 _MOST_CONCESSIONS = 3  # rounds, each linearised where the last one landed
 _GUESSING_ROUNDS = 2
+_MANY_NODES = 5_000  # on a feeder this large, one solve of the OPF takes as long as a hundred trials
+_SLIGHT_PU = 0.002  # the rounded proposal misses by several times as much
 _PLAINLY_LESS = 0.9  # of a violation's severity
 _TRUSTED_POSITIONS = 2  # after a longer move, the concessions are chosen again
 
@@ -70,6 +72,14 @@ class Starts:
         """Whether it is plain, with no search, that the limits cannot all be held."""
         merit = replace(self.repair.merit, with_margin=False)
         return not merit.holds(point) and beyond_reach(LinearModel(merit, point), self.repair.allowed)
+
+    def worth_a_proposal(self, failed: OperatingPoint) -> bool:
+        """Whether the OPF is likely enough to lead to a start from which the limits can be held."""
+        merit = self.repair.merit
+        slight = failed.converged and merit.excess(failed).max(initial=0) < _SLIGHT_PU
+        if slight and len(merit.scope.topology.feeder.nodes) > _MANY_NODES:
+            return False
+        return not self.out_of_reach(failed)
 
     def rank(self, point: OperatingPoint) -> tuple[float, float]:
         """Of two flows that break the limits, the better is the less severe, and then the cheaper."""
