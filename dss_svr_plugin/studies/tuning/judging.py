@@ -11,7 +11,7 @@ from ...grid.objective import operations
 from ...grid.unbalance import USUAL_LIMIT_PCT
 from .excess import UNBALANCE_PU, LimitGroups
 from .options import Preference
-from .plan import Plan
+from .plan import TuningPlan
 from .trial import Log, Trial
 
 # Where the shipped settings break a limit in a stress case, a breach within this of theirs is no deeper.
@@ -21,7 +21,7 @@ _ONE_TAP_PCT = 0.3  # likewise for an unbalance past 2%, which one tap moves by 
 
 @dataclass(frozen=True, eq=False)
 class Confirmed:
-    plan: Plan
+    plan: TuningPlan
     values: Floats
     trials: list[Trial]  # by corner of the margin
     stress: "Confirmed | None" = None  # whose steps are the stress cases
@@ -110,12 +110,12 @@ class Confirmed:
         return np.array([*self.violations[:2], np.count_nonzero(nodes), nodes.sum()])
 
 
-def wear_kwh(plan: Plan, log: Log) -> Floats:
+def wear_kwh(plan: TuningPlan, log: Log) -> Floats:
     """By step: the price of the operations."""
     taps_kwh = operations(log.taps).sum(axis=1) * plan.scenario.control.tap_cost_kwh
     return np.asarray(taps_kwh + operations(log.steps_closed) @ plan.capacitor_prices_kwh)
 
 
-def costs_kwh(plan: Plan, log: Log) -> Floats:
+def costs_kwh(plan: TuningPlan, log: Log) -> Floats:
     """By step: the objective's energy, and the price of the operations."""
     return log.figure("objective_kw") * plan.energy_weights * plan.step_seconds / 3600 + wear_kwh(plan, log)

@@ -34,7 +34,7 @@ _PROTECTION = ("Fuse", "Recloser", "Relay")
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class TuningPlan:
     scenario: Scenario  # under the feeder's own controls
     options: TuneOptions
     profiles: Profiles
@@ -51,7 +51,7 @@ class Plan:
     times: pd.DatetimeIndex
     step_seconds: float
     periods: Periods
-    also: tuple["Plan", ...] = ()  # the user's other scenarios, which take this one's `settings`
+    also: tuple["TuningPlan", ...] = ()  # the user's other scenarios, which take this one's `settings`
 
     @cached_property
     def metadata(self) -> dict[str, Any]:
@@ -164,7 +164,7 @@ class Plan:
         )
 
 
-def make_plan(given: Scenario, options: TuneOptions, also: Sequence[Scenario] = ()) -> Plan:
+def make_plan(given: Scenario, options: TuneOptions, also: Sequence[Scenario] = ()) -> TuningPlan:
     """Every fault of the input shows here, before anything is written."""
     plan = _plan_of(given, options)
     plan = replace(plan, settings=settings_of(plan.controllers, options))
@@ -178,7 +178,7 @@ def make_plan(given: Scenario, options: TuneOptions, also: Sequence[Scenario] = 
     return replace(plan, also=tuple(_also(plan, _plan_of(each, options)) for each in also))
 
 
-def _also(plan: Plan, other: Plan) -> Plan:
+def _also(plan: TuningPlan, other: TuningPlan) -> TuningPlan:
     if missing := [s.device for s in plan.settings if s.element not in other.defined]:
         raise InputError(
             f"--also {_where(other.scenario)}: its feeder has no {some(dict.fromkeys(missing))}. Name a "
@@ -187,7 +187,7 @@ def _also(plan: Plan, other: Plan) -> Plan:
     return replace(other, settings=plan.settings)
 
 
-def _plan_of(given: Scenario, options: TuneOptions) -> Plan:
+def _plan_of(given: Scenario, options: TuneOptions) -> TuningPlan:
     if given.helics:
         raise InputError(
             f"{_where(given)}: tune runs the span many times, which a federate cannot; remove [helics], and "
@@ -206,7 +206,7 @@ def _plan_of(given: Scenario, options: TuneOptions) -> Plan:
     load, sun = control.load_error_pct / 100, has_pv * control.pv_error_pct / 100
     corners = product((1 - load, 1 + load), (1 - sun, 1 + sun))
     rules = [_rule_for(scenario.capacitors, "capacitor", name) for name in feeder.capacitors]
-    return Plan(
+    return TuningPlan(
         scenario=scenario,
         controllers=controllers,
         defined=frozenset(name.lower() for name in defined),

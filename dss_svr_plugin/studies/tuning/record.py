@@ -10,7 +10,7 @@ from ...grid.objective import operations
 from ..saving import scenario_toml
 from .folder import SCENARIO, SCRIPT
 from .judging import Confirmed, costs_kwh, wear_kwh
-from .plan import Plan
+from .plan import TuningPlan
 from .rounds import Rounds
 from .settings import changed, edits, in_force
 from .trial import Log
@@ -137,7 +137,7 @@ def _case(stress: Confirmed, case: int) -> dict[str, float]:
     }
 
 
-def _sheet_rows(plan: Plan, values: Floats) -> list[dict[str, Any]]:
+def _sheet_rows(plan: TuningPlan, values: Floats) -> list[dict[str, Any]]:
     return [
         {
             "device": setting.device,
@@ -175,7 +175,7 @@ def _compared(rounds: Rounds, logs: dict[str, Log], steps: Bools) -> dict[str, d
     return found
 
 
-def _figures(plan: Plan, log: Log, steps: Bools) -> dict[str, float]:
+def _figures(plan: TuningPlan, log: Log, steps: Bools) -> dict[str, float]:
     outside, prices, money = log.figure("violations") > 0, plan.profiles.price_per_kwh, {}
     if prices is not None:
         energy = log.figure("import_kw") * prices * plan.step_seconds / 3600
@@ -197,7 +197,7 @@ def _figures(plan: Plan, log: Log, steps: Bools) -> dict[str, float]:
     }
 
 
-def _by_period(plan: Plan, log: Log) -> dict[str, list[float]]:
+def _by_period(plan: TuningPlan, log: Log) -> dict[str, list[float]]:
     firsts = np.arange(0, plan.periods.steps, plan.periods.length)
     return {
         "cost_kwh": np.add.reduceat(costs_kwh(plan, log), firsts).round(3).tolist(),
@@ -206,7 +206,7 @@ def _by_period(plan: Plan, log: Log) -> dict[str, list[float]]:
     }
 
 
-def _operations(plan: Plan, log: Log) -> dict[str, int]:
+def _operations(plan: TuningPlan, log: Log) -> dict[str, int]:
     devices = [f"RegControl.{name}" for name in plan.regulators] + [
         f"Capacitor.{name}" for name in plan.capacitors
     ]

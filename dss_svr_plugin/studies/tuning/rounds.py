@@ -12,7 +12,7 @@ from .folder import SCHEDULE, TuneFolder
 from .jobs import Job, Jobs, run_schedule
 from .judging import Confirmed
 from .options import PREFERENCES, Preference
-from .plan import Plan
+from .plan import TuningPlan
 from .search import MOST_PERIODS, Found, Problem, search, with_failing
 from .settings import as_shipped, changed
 from .steering import Steering
@@ -39,7 +39,7 @@ class ControllerChange(NamedTuple):
 class Rounds:
     """Making one runs the schedule and the shipped settings. Iterating yields after each round."""
 
-    def __init__(self, plan: Plan, jobs: Jobs, folder: TuneFolder, afresh: bool) -> None:
+    def __init__(self, plan: TuningPlan, jobs: Jobs, folder: TuneFolder, afresh: bool) -> None:
         self.plan, self._jobs, self._folder = plan, jobs, folder
         self.cases = None if plan.options.span_only else stress_cases(plan.scenario, plan.profiles)
         schedule = {
@@ -184,7 +184,7 @@ class Rounds:
         self._tried.append(Confirmed(self.plan, values, span, stress, others))
         return self._tried[-1]
 
-    def _trials(self, plan: Plan, name: str, values: Floats) -> dict[str, Job]:
+    def _trials(self, plan: TuningPlan, name: str, values: Floats) -> dict[str, Job]:
         scenario, jobs, unbalance = plan.trial(values), {}, not plan.options.second_release
         for load, sun in plan.corners:
             key = name if (load, sun) == (1, 1) else f"{name} at {load:.9g} of the load, {sun:.9g} of the sun"
