@@ -49,6 +49,8 @@ class Problem:
     features: Floats  # by period of the span, to tell which are alike
     energy_kwh: float  # the scale of the span's cost
     least_gain_kwh: float
+    # A good start is hard to beat at first, so a patient search goes on while it beats its own candidates.
+    patient: bool
     firmness: float  # a factor on the weight of a violating step
     strictness: float  # how many violating steps one that would disqualify the settings weighs as
     budget: Floats | None = None  # of the `measures`, within which violations are free
@@ -108,9 +110,7 @@ def search(
     tried = [start := problem.space.nearest(start)]
     attempts = _ATTEMPTS if thorough else 1
     for attempt in range(attempts):
-        # A start that is good by another measure is hard to beat at first, which is no sign of an optimum.
-        patient = not thorough or problem.budget is not None
-        tried.append(_optimised(problem, tried[-1], periods, stride, _ATTEMPTS * seed + attempt, patient))
+        tried.append(_optimised(problem, tried[-1], periods, stride, _ATTEMPTS * seed + attempt))
         score = problem.score(tried[-1][None])
         penalty = (score.penalty + score.forbidden)[:, 0] * (score.worst_pu[:, 0] > LIMIT_SLACK_PU / 2)
         if attempt == attempts - 1 or (grown := with_failing(periods, penalty)) == periods:
@@ -126,10 +126,7 @@ def with_failing(periods: list[int], failure: Floats) -> list[int]:
     return sorted(periods + worst[: max(0, min(ADDED_AT_ONCE, MOST_PERIODS - len(periods)))])
 
 
-def _optimised(
-    problem: Problem, origin: Floats, periods: list[int], stride: float, seed: int, patient: bool
-) -> Floats:
-    """A `patient` search goes on while it beats its own candidates, and another while it beats `origin`."""
+def _optimised(problem: Problem, origin: Floats, periods: list[int], stride: float, seed: int) -> Floats:
     from cmaes import CMA  # it takes a second to import, which only a worker should spend
 
     # A few periods miscount the span's violations, so their count is set right at the origin.
@@ -143,7 +140,7 @@ def _optimised(
 
     optimiser = CMA(np.zeros(len(origin)), stride, seed=seed, population_size=_POPULATION)
     best, least, improved = origin, merits(origin[None])[0], 0
-    to_beat = np.inf if patient else least
+    to_beat = np.inf if problem.patient else least
     generations = min(_GENERATIONS[0] + _GENERATIONS[1] * len(origin), _GENERATIONS[2])
     for generation in range(generations):
         announce(f"generation {generation} on {len(periods)} periods")

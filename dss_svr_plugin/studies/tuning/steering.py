@@ -70,6 +70,7 @@ class Steering:
             least_gain_kwh=self.least_gain_kwh,
             firmness=self._firmness if prefer == "limits" else 1.0,
             strictness=self._strictness,
+            patient=not shipped.plan.options.second_release,
         )
         return problem if prefer == "limits" else replace(problem, budget=self._budget(problem, about))
 
