@@ -154,7 +154,10 @@ def _select(strict: bool, glob: str, names: Sequence[str], key: str, what: str) 
     if (found := matching(glob, names)) or not strict:
         return found
     has = f"The feeder has {some(names)}" if names else "The feeder has none"
-    raise InputError(f'{key}: "{glob}" matches no {what}. {has}; correct the name or remove the entry.')
+    enable = ", enable it in feeder.commands," if what.startswith("enabled") else ""
+    raise InputError(
+        f'{key}: "{glob}" matches no {what}. {has}; correct the name{enable} or remove the entry.'
+    )
 
 
 def _tap_ranges(

@@ -73,7 +73,9 @@ class RunComparison:
     def has_batteries(self) -> bool:
         """Whether either has any, and both have logged theirs, which an earlier release did not."""
         logged = all(steps["battery_kw"].notna().all() for steps in (self.ours, self.theirs))
-        return logged and (self.run.batteries is not None or self.baseline.batteries is not None)
+        tables = [run.batteries for run in (self.run, self.baseline) if run.batteries is not None]
+        # A disabled element is logged too, with no power.
+        return logged and any(table[["p_kw", "q_kvar"]].any(axis=None) for table in tables)
 
     @property
     def price_per_kwh(self) -> "pd.Series[float] | None":

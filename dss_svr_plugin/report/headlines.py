@@ -67,7 +67,7 @@ def _headlines(results: Results, prices: Prices) -> dict[str, dict[str, str]]:
     money = zip(labels, costs, strict=True)
     battery_kw = results.storage["p_kw"][~results.storage["step"].isin(unsolved_steps(results))]
     for words, kw in (("charged", -battery_kw), ("discharged", battery_kw)):
-        kwh = kw.clip(lower=0).sum() / per_hour if len(kw) and not snapshot else None
+        kwh = kw.clip(lower=0).sum() / per_hour if kw.any() and not snapshot else None
         energy[f"Batteries {words} (kWh)"] = number(kwh, ",.1f")
     peak = {
         "Peak import (kW)": figure("peak_import_kw", ",.1f"),

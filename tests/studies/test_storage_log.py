@@ -119,3 +119,15 @@ def test_a_moved_run_finds_the_files_of_its_tariff(tmp_path):
         2,
     ]
     assert export(shutil.move(here, tmp_path / "there") / "run", tmp_path / "export").mismatch_pu < 1e-5
+
+
+def test_a_report_leaves_out_batteries_that_are_disabled(tmp_path):
+    scenario = scenario_of(tmp_path, FEEDER + "disable storage.big", time=HOURS)
+    runs = {
+        method: run(scenario.with_overrides({"control.method": method}), tmp_path / method)
+        for method in ("regcontrol", "fixed")
+    }
+    Report(runs).write(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "by lower losses" in page
+    assert "by the batteries" not in page and "Batteries charged" not in page
