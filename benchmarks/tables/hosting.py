@@ -29,7 +29,9 @@ BY_STEP = {  # v_max, and the buses
 def violating_steps(saved: Path, folder: Path, keys: Keys) -> int:
     """Run a saved scenario, and count in the audit's replay of it."""
     verdict = measured(saved, folder, keys).verdict
-    return sys.exit(f"{saved}: {verdict['faults']}") if verdict["faults"] else verdict["violating_steps"]
+    if verdict["faults"] and "feeder.commands" not in keys:  # an enlarged plant may have no power flow
+        sys.exit(f"{saved}: {verdict['faults']}")
+    return verdict["violating_steps"]
 
 
 @table
