@@ -7,7 +7,7 @@ from itertools import groupby, islice
 import numpy as np
 
 from ..activity import announce
-from ..grid.arrays import Array, Floats
+from ..grid.arrays import Array, Floats, Ints
 from ..grid.limit_kinds import Kind
 from ..grid.limits import breaks
 from ..grid.scope import ControlScope
@@ -37,6 +37,7 @@ _ENOUGH_AHEAD_H = 12  # with no forecast to be wrong, it is also followed while 
 _DISTANT_PERIODS = 24  # the part that will not be followed is planned as if the whole had so many
 _DRIFT_SHARE = 0.003  # of a battery's capacity: further than this from its planned energy, it is off course
 _HEAD_RESERVE_PU = 3e-4  # batteries aim this far inside a limit at the head, so that errors cost no charge
+_NOTABLE_CUT = 1e-3  # of the power base, in the mean
 _LATER_H = 24  # the prices of so long after a plan say what the energy that it leaves is worth
 
 
@@ -77,7 +78,10 @@ class Planner:
         if not self._holds(now, end):
             try:
                 with circuit.batteries_unbounded():
-                    self._replan(now, end)
+                    with merit.sensitivity.pooling.coarser():
+                        pressed = self._replan(now, end)
+                    if pressed and merit.sensitivity.pooling.any:
+                        self._replan(now, end)
             finally:
                 self._enter(step, circuit, forecast=False)
                 circuit.observe(present.taps)
@@ -86,6 +90,21 @@ class Planner:
     def sacrifices(self, step: int) -> bool:
         """Whether the plan accepts a violation at this step, as it may to keep what a worse one needs."""
         return self._plan is not None and bool(self._plan.violating[self._plan.row(step)])
+
+    def note_detour(self, step: int, positions: Ints) -> None:
+        """It has paid for the way back, so the rest of the plan stands."""
+        assert self._plan is not None
+        taps = self._plan.taps.copy()
+        taps[self._plan.row(step)] = positions
+        self._plan = self._plan._replace(taps=taps)
+
+    def sees_far(self, step: int) -> bool:
+        """Whether the plan reaches so far that the past can teach it nothing."""
+        return (
+            self._plan is not None
+            and (self._plan.end - step) * self._wear.hours >= _ENOUGH_AHEAD_H
+            and not self._timeline.has_forecast
+        )
 
     def ahead_pu(self, step: int) -> Floats:
         """Each group's largest excess in the rest of the plan. One that ends the study leaves no room."""
@@ -123,7 +142,8 @@ class Planner:
         circuit.tried.handover.free_generators()
         self._timeline.apply(step, forecast)
 
-    def _replan(self, now: _Situation, end: int) -> None:
+    def _replan(self, now: _Situation, end: int) -> bool:
+        """Say whether limits press on the plan, so that finer pools of DG and batteries might do better."""
         scope, step = now.merit.scope, now.step
         # The model is good to a position either way, unless this plan is to be followed to its end.
         # Otherwise the next plan will look again at what this one does not reach, unless that is budgeted.
@@ -143,18 +163,23 @@ class Planner:
             for k in stale:
                 models[k] = self._models(blocks[k], now, merit)
                 if not models[k]:
-                    return self.forget()
+                    self.forget()
+                    return False
             periods = [
                 self._period([*own.values()], block, now) for own, block in zip(models, blocks, strict=True)
             ]
             if (schedule := self._schedule(periods, blocks, now, schedule)) is None:
-                return self.forget()
+                self.forget()
+                return False
             self._plan = _plan_of(blocks, models, schedule)
             pairs = enumerate(zip(periods, schedule.controls, strict=True))
             stale = [k for k, (period, xs) in pairs if _outdated(period, xs, trusted)]
             if not stale or blocks[stale[0]][0] >= followed:
                 break
-        return None
+        assert self._plan is not None
+        assert schedule is not None
+        cut_kw = sum(map(_curtailed_kw, periods, schedule.controls)) / (end - step)
+        return cut_kw > _NOTABLE_CUT * merit.base_kw or bool(self._plan.violating[: followed - step].any())
 
     def _schedule(
         self, periods: list[Period], blocks: list[list[int]], now: _Situation, last: Schedule | None
@@ -286,6 +311,16 @@ def _merged(periods: list[Period]) -> Period:
     models = [model for period in periods for model in period.models]
     intervals = sum(period.weight * len(period.models) for period in periods)
     return replace(periods[0], models=models, weight=intervals / len(models))
+
+
+def _curtailed_kw(period: Period, found: list[Controls]) -> float:
+    """Summed over its intervals, where the price does not call for it."""
+    cuts_kw = (
+        (model.dg_highest - x.dispatch)[: len(model.units)] @ (model.units.rating_kva * model.units.curtail)
+        for model, x in zip(period.models, found, strict=True)
+        if model.merit.price > 0
+    )
+    return period.weight * float(sum(cuts_kw))
 
 
 def _outdated(period: Period, found: list[Controls], trusted: int) -> bool:

@@ -81,6 +81,9 @@ class Policy:
         failed = not (expected or planned or merit.holds(best)) and best.plausible
         if failed and starts.worth_a_proposal(best) and (second := ask_opf(best)):
             best = min(best, starts.best(best, second, expected), key=starts.rank)
+        if planned and self._planner and self._planner.sees_far(step):
+            self._hindsight.forget()
+            return repair.leave_at(best)
         planned_pu = self._planner.ahead_pu(step) if self._planner and planned else None
         return repair.leave_at(self._hindsight.review(repair, present, best, planned_pu))
 
@@ -129,11 +132,10 @@ class Policy:
         if point is None:
             return starts, start, None
         if repair.merit.holds(point):
-            return (
-                starts,
-                start,
-                point if terms_of(scope).any_cap else detour(repair, point, self._wear.price_kw(scope)),
-            )
+            if not terms_of(scope).any_cap:
+                point = detour(repair, point, self._wear.price_kw(scope))
+                planner.note_detour(step, scope.positions(point))
+            return starts, start, point
         chosen = terms_of(scope).daily_cap and planner.sacrifices(step)
         chosen = chosen and (expected or starts.conceding(point, starts.uncapped)[0].merit.conceded is None)
         return starts, start, point if chosen else None

@@ -5,6 +5,8 @@ binds, the members that have the most effect on it leave their pool, and are dis
 """
 
 import operator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,7 +67,8 @@ class Pooling:
         self._first = self.numbers = np.arange(len(units))
         if self.any:
             self._place = _walk(feeder)[[max(feeder.devices[k].legs[0]) for k in units.device]]
-            self._first = self.numbers = _neighbourhoods(scope, self._place)
+            self._first = self.numbers = _neighbourhoods(scope, self._place, by_zone=True)
+            self._widest = _neighbourhoods(scope, self._place, by_zone=False)
         self._made: tuple[tuple[Array, ...], Pools] | None = None
 
     @property
@@ -114,6 +117,20 @@ class Pooling:
         if numbers.max() > self.numbers.max():
             self.numbers = numbers
 
+    @contextmanager
+    def coarser(self) -> Iterator[None]:
+        """For a while, let like units on the same phases share a pool, but no battery that was split off."""
+        fine, size_kva = self.numbers, np.bincount(self.numbers, self._units.rating_kva)[self.numbers]
+        if self.any:
+            largest_kva = np.zeros(len(fine))
+            np.maximum.at(largest_kva, self._first, size_kva)
+            apart = self._units.is_battery & (size_kva < largest_kva[self._first])
+            self.numbers = np.unique(np.where(apart, len(fine) + fine, self._widest), return_inverse=True)[1]
+        try:
+            yield
+        finally:
+            self.numbers = fine
+
     def rejoin(self, point: OperatingPoint) -> bool:
         """Undo the splits of DG if they have become many and none has power. Say whether that was so."""
         count = len(self._units.dg)
@@ -126,8 +143,11 @@ class Pooling:
         return True
 
 
-def _neighbourhoods(scope: ControlScope, place: Ints) -> Ints:
-    """By unit. Neighbours on the same phases, between the same regulators and under like rules, share one."""
+def _neighbourhoods(scope: ControlScope, place: Ints, by_zone: bool) -> Ints:
+    """By unit. Neighbours under like rules share one if they are on the same phases of the same zone.
+
+    Without `by_zone`, the phases alone decide.
+    """
     units, feeder, probes = scope.dispatchable, scope.topology.feeder, scope.topology.probes
     zone_of = dict(zip(probes.plus.tolist(), probes.zone.tolist(), strict=True))
     nodes = [[n for leg in feeder.devices[k].legs for n in leg if n != GROUND] for k in units.device]
@@ -138,7 +158,7 @@ def _neighbourhoods(scope: ControlScope, place: Ints) -> Ints:
     filling: dict[object, int] = {}
     for k in np.argsort(place, kind="stable").tolist():
         rating_kva = float(units.rating_kva[k])
-        zones = frozenset(zone_of.get(node) for node in nodes[k])
+        zones = frozenset(zone_of.get(node) if by_zone else feeder.conductor_of[node] for node in nodes[k])
         kind = (
             zones,
             bool(units.curtail[k]),
@@ -146,7 +166,7 @@ def _neighbourhoods(scope: ControlScope, place: Ints) -> Ints:
             rating_kva > full_kva,
             sorts[k],
         )
-        if kind not in filling or filled_kva[filling[kind]] >= full_kva:
+        if kind not in filling or (by_zone and filled_kva[filling[kind]] >= full_kva):
             filling[kind] = len(filled_kva)
             filled_kva.append(0.0)
         pool[k] = filling[kind]
