@@ -27,9 +27,9 @@ from dss_svr_plugin.settings import format_duration
 SCENARIO_HEAD = """# Scenario keys
 
 A scenario is a TOML file, and only `feeder.master` is required. Paths are relative to it, names and
-globs ignore letter case, and durations are written as `"30s"`, `"15min"` or `"4h"`. In `[[double
-brackets]]`, a later entry overrides an earlier one. The optional top-level `format_version` is 1. Below,
-`=` gives a default, and any other choices follow it. `scenarios/` has examples.
+globs ignore letter case, and durations are written as `"30s"`, `"15min"` or `"4h"`. Where two entries
+name one element or time, the later wins. The optional top-level `format_version` is 1. Below, `=` gives
+a default, and any other choices follow it. `scenarios/` has examples.
 
 `--set KEY=VALUE` overrides a key. The value is TOML or a bare word, and entries count from 0:
 

@@ -236,7 +236,7 @@ class Recording(_FileKeys):
 
 
 class Profile(Recording):
-    """A series that [drives elements](profiles.md). It also takes [the keys for files](#keys-for-files)."""
+    """A series that [drives elements](profiles.md), from a [`file` and `column`](#keys-for-files)."""
 
     applies_to: str | tuple[str, ...]
     """Globs of elements. Each must match something."""
@@ -262,8 +262,8 @@ class Profile(Recording):
 
 
 class Measurement(Recording):
-    """A series that the study is [compared with or matched to](replay.md). It also takes [the keys for
-    files](#keys-for-files).
+    """A series that the study is [compared with or matched to](replay.md), from a
+    [`file` and `column`](#keys-for-files).
     """
 
     at: Annotated[str, BeforeValidator(_parse_place)]
