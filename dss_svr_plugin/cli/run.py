@@ -11,7 +11,7 @@ from .options import Overrides, Scheduler, Workers, how_to_go_on, quoted
 
 
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")]) -> None:
-    """Write a runnable example with its feeder and profile."""
+    """Write a runnable example with its feeder and profile. No file of yours is replaced."""
     with terminal.guarded():
         from ..example import write_example
 
