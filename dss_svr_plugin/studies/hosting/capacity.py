@@ -19,6 +19,7 @@ from ...opendss.measure.protection import Protection
 from ...results import provenance
 from ...scenario import Scenario
 from ..pool import Outcome, Pool, require_success
+from ..run_log import noting_warnings
 from ..study import open_study
 from . import remarks, variants
 from .baseline import survey
@@ -115,11 +116,11 @@ def hosting_capacity(
         return table
 
 
-def _remark(folder: HostingWriter, found: list[str]) -> None:
-    """Warn now, and in the folder's report."""
+def _remark(folder: HostingWriter, found: list[str], given: Iterable[str] = ()) -> None:
+    """Warn now, and in the folder's report, which also gets the warnings already `given`."""
     for remark in found:
         warn(remark)
-    folder.note([], warnings=list(dict.fromkeys([*folder.metadata.get("warnings", ()), *found])))
+    folder.note([], warnings=list(dict.fromkeys([*folder.metadata.get("warnings", ()), *given, *found])))
 
 
 def _prepare(
@@ -138,7 +139,7 @@ def _prepare(
     had_batteries = bool(scenario.storage) and scenario.control.optimises
     scenario = variants.without_storage_rules(scenario)
     idle = variants.with_plant(variants.without_bounds(variants.uncurtailed(scenario)), hosted.idle(first))
-    with open_study(idle, with_opf=variants.needs_opf(idle)) as study:
+    with noting_warnings() as noted, open_study(idle, with_opf=variants.needs_opf(idle)) as study:
         profiles, clock = study.profiles, study.profiles.clock
         power, named = hosted_shape(scenario, study, options, first)
         metadata = provenance.describe(asked, study.files, clock.times, clock.step)
@@ -166,7 +167,7 @@ def _prepare(
         found.append(remarks.STORAGE_NOT_SCHEDULED)
     if baseline.existing.overloaded and "warnings" not in folder.metadata:
         found.append(remarks.EARLIER_LOADING_RULE)
-    _remark(folder, found)
+    _remark(folder, found, noted)
 
     # Where the feeder cannot be judged, or its own protection cuts a bus off, there is nothing to search.
     unserved = {

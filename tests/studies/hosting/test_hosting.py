@@ -226,6 +226,7 @@ def test_search_cap_and_a_plant_with_no_profile(small):
     with pytest.warns(StudyWarning, match="No profile drives PVSystem.hosted"):
         row = capacity(small, "mid", max_kw=123.456).iloc[0]
     assert (row.kw, row.limited_by) == (123.456, "search_cap") and pd.isna(row.time)
+    assert "by night too" in (small.parent / "out/hosting_capacity.json").read_text(encoding="utf-8")
 
 
 def test_non_convergence_is_a_limit(small):
