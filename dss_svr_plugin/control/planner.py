@@ -1,4 +1,10 @@
-"""Look-ahead: plan the coming intervals as one problem, and keep the plan while it holds."""
+"""Look-ahead: plan the coming intervals as one problem, and keep the plan while it holds.
+
+The intervals are cut into periods, each with one set of positions, and linearised by OpenDSS solves at its
+most extreme intervals. The plan is found by dynamic programming over small moves. With a daily cap, scheduled
+capacitors or many discrete controls it is an integer program. Hindsight still makes the moves that pay only
+beyond the plan's end.
+"""
 
 import math
 from dataclasses import dataclass, replace
