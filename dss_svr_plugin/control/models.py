@@ -10,7 +10,7 @@ from ..activity import announce
 from ..errors import Unrepresentable, some
 from ..grid.arrays import Floats, Ints
 from ..grid.notices import notices
-from ..grid.reduction import build_network
+from ..grid.reduced.reduction import build_network
 from ..grid.rules import held_capacitors, resolve
 from ..grid.scope import ControlScope
 from ..grid.sensitivity import Sensitivity

@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from ..grid.arrays import Array, Complexes, Floats
-from ..grid.network import Network
+from ..grid.reduced.network import Network
 from ..grid.state import OperatingPoint
 from ..opf.bounds.narrowed import NarrowedRelaxation
 from ..opf.bounds.tightening import tightened_kw

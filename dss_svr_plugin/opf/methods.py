@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 
 from ..errors import InputError, some
-from ..grid.network import Gain, Network
+from ..grid.reduced.network import Gain, Network
 from ..settings import Control
 from .conic.solvers import check_solver
 from .formulation.mbopf import Mbopf

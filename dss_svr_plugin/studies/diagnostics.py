@@ -11,9 +11,9 @@ import pandas as pd
 from ..control.opf_session import OpfSession
 from ..errors import InputError, warn
 from ..grid.arrays import Complexes, Floats
-from ..grid.equations import Equations
-from ..grid.loadflow import load_flow
-from ..grid.network import NO_PROBE, Network
+from ..grid.reduced.equations import Equations
+from ..grid.reduced.loadflow import load_flow
+from ..grid.reduced.network import NO_PROBE, Network
 from ..grid.state import OperatingPoint
 from ..opf.formulation.model import Proposal, with_capacitors
 from ..opf.formulation.ranges import nominal_angle

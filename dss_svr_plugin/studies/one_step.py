@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..errors import InputError, Unrepresentable
-from ..grid.network import Network
-from ..grid.reduction import build_network
+from ..grid.reduced.network import Network
+from ..grid.reduced.reduction import build_network
 from ..grid.state import OperatingPoint
 from ..scenario import Scenario
 from .study import Study, open_study

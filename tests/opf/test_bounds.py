@@ -10,7 +10,7 @@ from studying import scenario_of, study
 
 from dss_svr_plugin import activity, diagnose
 from dss_svr_plugin.control.opf_session import OpfSession
-from dss_svr_plugin.grid.reduction import build_network
+from dss_svr_plugin.grid.reduced.reduction import build_network
 from dss_svr_plugin.grid.state import Setpoints
 from dss_svr_plugin.opf.bounds import tightening
 from dss_svr_plugin.opf.bounds.narrowed import NarrowedRelaxation

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from dss_svr_plugin import InputError, Scenario, diagnose, run
-from dss_svr_plugin.grid.equations import Equations
-from dss_svr_plugin.grid.loadflow import load_flow
-from dss_svr_plugin.grid.reduction import build_network
+from dss_svr_plugin.grid.reduced.equations import Equations
+from dss_svr_plugin.grid.reduced.loadflow import load_flow
+from dss_svr_plugin.grid.reduced.reduction import build_network
 from dss_svr_plugin.opendss.compiling.loading import open_feeder
 from dss_svr_plugin.studies.study import open_study
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from studying import scenario_of, study, warned
 
 from dss_svr_plugin import InputError
-from dss_svr_plugin.grid.reduction import build_network
+from dss_svr_plugin.grid.reduced.reduction import build_network
 from dss_svr_plugin.opf.conic import mosek_backend, solvers
 from dss_svr_plugin.opf.conic.standard_form import SolverStatus
 from dss_svr_plugin.opf.formulation.mbopf import Mbopf

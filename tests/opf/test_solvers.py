@@ -11,7 +11,7 @@ from studying import scenario_of, study, warned
 from dss_svr_plugin import activity, diagnose
 from dss_svr_plugin.control.opf_session import OpfSession
 from dss_svr_plugin.errors import InputError
-from dss_svr_plugin.grid.reduction import build_network
+from dss_svr_plugin.grid.reduced.reduction import build_network
 from dss_svr_plugin.opf.conic import solvers
 from dss_svr_plugin.studies.study import open_study
 

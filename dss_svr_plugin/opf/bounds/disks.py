@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 
 from ...grid.arrays import Complexes, Floats, Ints
-from ...grid.network import Edge, Leg
+from ...grid.reduced.network import Edge, Leg
 from ..conic.affine import Affine
 from ..formulation.flows import Block
 from ..formulation.lifted import Lifted

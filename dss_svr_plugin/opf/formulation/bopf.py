@@ -9,10 +9,10 @@ from scipy import sparse
 
 from ...grid.arrays import Complexes, Floats
 from ...grid.curves import CUTOFF_SHARPNESS
-from ...grid.equations import Equations
 from ...grid.limit_kinds import HeadLimit
-from ...grid.loadflow import Demand, load_flow
-from ...grid.network import EMF, Network
+from ...grid.reduced.equations import Equations
+from ...grid.reduced.loadflow import Demand, load_flow
+from ...grid.reduced.network import EMF, Network
 from ...grid.regulator import Regulator
 from ...grid.state import OperatingPoint
 from ..conic.certificates import Certificate

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ...grid.arrays import Array, Bools, Floats, Ints
-from ...grid.network import Gain, Network
+from ...grid.reduced.network import Gain, Network
 
 _MOST_CURRENT = 3.0  # leaves room for the current that unequal taps drive round a loop
 _NO_SHARE = 1e-9

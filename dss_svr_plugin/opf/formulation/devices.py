@@ -9,7 +9,7 @@ import numpy as np
 from ...grid.arrays import Floats
 from ...grid.curves import Curve, evaluate
 from ...grid.feeder import Device
-from ...grid.network import Leg
+from ...grid.reduced.network import Leg
 from ...grid.state import OperatingPoint
 from ..conic.affine import Affine
 from ..conic.mccormick import Bounded, product

@@ -7,7 +7,7 @@ import numpy as np
 from ...grid.arrays import Complexes, Ints
 from ...grid.limit_kinds import HeadLimit, UnbalanceLimit
 from ...grid.limits import LIMIT_SLACK_PU
-from ...grid.network import Network
+from ...grid.reduced.network import Network
 from ...grid.unbalance import SEQUENCES
 from ..conic.affine import Affine
 from .lifted import Lifted

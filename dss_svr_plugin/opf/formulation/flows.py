@@ -6,7 +6,7 @@ import numpy as np
 
 from ...grid.arrays import Array, Complexes, Ints
 from ...grid.limits import LIMIT_SLACK_PU
-from ...grid.network import EMF, SOURCE_LOSS, Edge
+from ...grid.reduced.network import EMF, SOURCE_LOSS, Edge
 from ..conic.affine import Affine, total
 from .implied_limits import ImpliedLimits
 from .lifted import Lifted, selector

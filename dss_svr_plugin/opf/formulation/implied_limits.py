@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...grid.arrays import Bools, Floats, Ints
-from ...grid.network import SOURCE_LOSS, Edge, Network
+from ...grid.reduced.network import SOURCE_LOSS, Edge, Network
 from .ranges import Ranges
 
 _SAME_LEVEL = 1e-3  # no-load voltages that differ by less than this share count as one

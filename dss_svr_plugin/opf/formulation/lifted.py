@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from ...grid.arrays import Array, Ints
-from ...grid.network import Network
+from ...grid.reduced.network import Network
 from ..conic.affine import ONE, Affine, total
 from ..conic.program import Program
 from .currents import CurrentCeilings

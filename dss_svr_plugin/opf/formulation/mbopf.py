@@ -8,8 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...grid.arrays import Complexes, Floats
-from ...grid.network import Gain, Network
 from ...grid.objective import Objective
+from ...grid.reduced.network import Gain, Network
 from ...grid.state import OperatingPoint
 from ..conic.affine import Affine, total
 from ..conic.certificates import Certificate

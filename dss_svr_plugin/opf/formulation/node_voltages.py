@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...grid.network import NO_PROBE
+from ...grid.reduced.network import NO_PROBE
 from ..conic.affine import Affine
 from .flows import Block
 from .lifted import Lifted

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ...grid.arrays import Floats
-from ...grid.network import Leg
+from ...grid.reduced.network import Leg
 from ..conic.affine import Affine
 
 # A gang's tap or a capacitor's closed steps, by its place among the positions; a dispatched unit's output

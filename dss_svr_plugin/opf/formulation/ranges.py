@@ -9,7 +9,7 @@ import numpy as np
 
 from ...grid.arrays import Floats, Ints
 from ...grid.limits import LIMIT_SLACK_PU
-from ...grid.network import NO_PROBE, Gain, Leg, Network
+from ...grid.reduced.network import NO_PROBE, Gain, Leg, Network
 from ...grid.state import OperatingPoint
 
 MAX_SEPARATION_DEG = 30.0

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ...grid.arrays import Array, Complexes, Floats
-from ...grid.network import EMF, Gain, Network
+from ...grid.reduced.network import EMF, Gain, Network
 from .flows import Block
 from .lifted import Lifted
 from .regulators import Ratios

@@ -7,7 +7,7 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from ...grid.arrays import Array, Floats, Ints
-from ...grid.network import Gain
+from ...grid.reduced.network import Gain
 from ..conic.affine import Affine, total
 from ..conic.mccormick import Bounded, product
 from .lifted import Lifted

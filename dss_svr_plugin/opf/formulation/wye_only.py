@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...grid.arrays import Floats
-from ...grid.network import Gain, Network
+from ...grid.reduced.network import Gain, Network
 from .mbopf import Mbopf
 from .regulators import constrain_bank_power
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .arrays import Complexes, Floats
-from .curves import POWER, evaluate
+from ..arrays import Complexes, Floats
+from ..curves import POWER, evaluate
+from ..state import OperatingPoint
 from .equations import Equations
 from .network import EMF
-from .state import OperatingPoint
 
 _TOLERANCE_PU = 1e-10
 _MOST_ROUNDS = 500

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Bools, Complexes, Ints
+from ..arrays import Array, Bools, Complexes, Ints
 from .network import NO_PROBE, Coordinates
 
 _SINGULAR = 1e-13  # a singular value below this share of the largest is rounding error

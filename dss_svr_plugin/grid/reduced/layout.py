@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import Unrepresentable
-from .arrays import GROUND, Array, Complexes, Floats, Ints, components
-from .autotransformer import at_neutral
-from .banks import Bank
+from ...errors import Unrepresentable
+from ..arrays import GROUND, Array, Complexes, Floats, Ints, components
+from ..autotransformer import at_neutral
+from ..banks import Bank
+from ..feeder import LAST_PHASE, Element
+from ..scope import ControlScope
 from .branches import Branch, distances, invert
-from .feeder import LAST_PHASE, Element
 from .network import EMF, NO_PROBE, SOURCE_LOSS, Coordinates, Gain, Leg
-from .scope import ControlScope
 
 EMF_BUS = ".source"  # no bus of OpenDSS's has a dot in its name
 _ROOT3 = math.sqrt(3)

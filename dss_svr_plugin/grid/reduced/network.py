@@ -10,9 +10,9 @@ from itertools import product
 
 import numpy as np
 
-from .arrays import Bools, Complexes, Floats, Ints
-from .scope import ControlScope
-from .topology import PHASE_PU
+from ..arrays import Bools, Complexes, Floats, Ints
+from ..scope import ControlScope
+from ..topology import PHASE_PU
 
 EMF = 0  # the coordinate of the source's internal voltage, which is a bus of its own
 NO_PROBE = -1

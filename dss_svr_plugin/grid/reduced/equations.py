@@ -11,7 +11,7 @@ Currents are scaled by their usual size. With impedances for coefficients, a swi
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, Floats, Ints
+from ..arrays import Array, Floats, Ints
 from .network import EMF, NO_PROBE, SOURCE_LOSS, Edge, Gain, Network
 
 

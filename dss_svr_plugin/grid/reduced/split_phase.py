@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import GROUND
+from ..arrays import GROUND
 from .branches import Branch
 from .network import NO_PROBE, Coordinates, Leg
 

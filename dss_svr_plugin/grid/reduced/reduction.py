@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import Unrepresentable, some
-from .arrays import Bools
+from ...errors import Unrepresentable, some
+from ..arrays import Bools
+from ..scope import ControlScope
 from .branches import Branch, distances, invert, on_loops, reduce, solve
 from .layout import EMF_BUS, Layout
 from .network import EMF, NO_PROBE, SOURCE_LOSS, Coordinates, Edge, Leg, Network
-from .scope import ControlScope
 from .split_phase import fold_balanced_services
 
 _SMALLEST_SHARE = 1e-5  # of the power base: the least that a flow is scaled by
