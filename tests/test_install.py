@@ -1,5 +1,6 @@
 """Installing as a user does, in an environment of its own. This needs the package index."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,9 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def call(*words, cwd):
-    done = subprocess.run([*map(str, words)], cwd=cwd, capture_output=True, text=True)
+    # Compiling every installed module would be most of the test's time.
+    environment = os.environ | {"PYTHONPATH": "", "PIP_COMPILE": "0"}
+    done = subprocess.run([*map(str, words)], cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

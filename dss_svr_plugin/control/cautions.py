@@ -12,6 +12,7 @@ from ..grid.scope import ControlScope
 from ..grid.state import OperatingPoint
 from ..grid.unbalance import USUAL_LIMIT_PCT
 
+_NOTABLE_KW = 0.1
 _NODE = (
     "node {} within its limits and does no more harm",
     "{} ({:.4f} pu)",
@@ -77,7 +78,8 @@ class Cautions:
                 "motors. Unless it is told not to, a schedule parts the phases to save energy. Set "
                 f"limits.max_unbalance_pct = {USUAL_LIMIT_PCT:g}."
             )
-        if len(scope.self_curtailing) and (lost_kw := scope.withheld_kw(point)).any() and self._is_new("cut"):
+        lost_kw = scope.withheld_kw(point) if len(scope.self_curtailing) else None
+        if lost_kw is not None and lost_kw.sum() >= _NOTABLE_KW and self._is_new("cut"):
             names = (feeder.devices[feeder.dg[k]].name for k in scope.self_curtailing[lost_kw > 0])
             self._warn(
                 f"At step {step}, volt-watt or volt-var control curtails {lost_kw.sum():,.1f} kW of "

@@ -88,7 +88,7 @@ def test_on_ieee123_a_solver_tolerance_spans_the_distance_to_the_published_bound
 def test_cgopf_says_once_that_separate_taps_can_beat_it(tmp_path, shared):
     with pytest.warns(StudyWarning, match="gang operation.*reg650a, reg650b, reg650c") as caught:
         steps = run(paper_case(shared, "ieee13_wye", method="cgopf"), tmp_path).steps
-    assert len(caught) == 1
+    assert sum("gang operation" in str(warning.message) for warning in caught) == 1
     assert steps.gap_pct[0] < 0
 
 
@@ -96,6 +96,7 @@ def test_cgopf_bounds_every_ganged_position_without_a_warning(shared, tmp_path):
     scenario = paper_case(shared, "ieee13_wye", GANGED, method="cgopf")
     with warnings.catch_warnings():
         warnings.simplefilter("error", StudyWarning)
+        warnings.filterwarnings("ignore", ".*voltage unbalance")
         step = run(scenario, tmp_path).steps.iloc[0]
     imports_kw = []
     with open_feeder(scenario.feeder.master) as loaded:

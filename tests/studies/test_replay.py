@@ -357,7 +357,9 @@ def test_a_recloser_above_the_head_is_reported(day):
 def test_a_wrong_unit_or_sign_is_refused_with_its_column_and_time(day, column, meter, times, said):
     day.meters[column] = meter
     day.table[column] *= times
-    day.table.rename(columns={column: "P1"}, inplace=True)  # a heading that names no unit
+    day.table.columns = [
+        "P1" if name == column else name for name in day.table.columns
+    ]  # a heading that names no unit
     day.meters["P1"] = day.meters.pop(column)
     with pytest.raises(InputError, match=f'scada.csv, column "P1".*2025-06-18 00:00.*{said}'):
         day.replay()
