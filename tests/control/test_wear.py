@@ -175,3 +175,16 @@ def test_look_ahead_keeps_a_tight_budget_for_the_worst_violation(tmp_path):
     )
     assert planned_pu < blind_pu
     assert "wear_limited" in set(planned.status)
+
+
+def test_a_gang_pays_for_each_of_its_regulators(tmp_path):
+    text, loads = simple(kind="wye", kw=5000, **FINE), [1.2, 0.4]
+
+    def moved(price_kwh):
+        control = {"tap_cost_kwh": price_kwh, "lookahead": "2h"}
+        gang = [{"elements": "*", "gang": True}]
+        return operations(study(tmp_path, text, {"Load.*": loads}, regulators=gang, control=control)).r1.sum()
+
+    # One position of all three saves about 25 kWh in the light hour.
+    assert moved(5) > 0
+    assert moved(15) == 0
