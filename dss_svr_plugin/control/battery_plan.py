@@ -80,7 +80,7 @@ class BatteryPlan:
             controls, shares = found = horizon.controls(x), x[columns]
             pairs = zip(periods, controls, strict=True)
             admitted = [
-                m.admit(own) and m.predicted_excess(own).max() > slack_pu
+                m.admit(own) and m.merit.held(m.predicted_excess(own)).max() > slack_pu
                 for period, xs in pairs
                 for m, own in zip(period.models, xs, strict=True)
             ]

@@ -41,8 +41,11 @@ _GAP = 2e-5  # of the power base, per interval
 _KEPT_SHARE = 0.25  # of the look-ahead, for which a plan is followed
 _ENOUGH_AHEAD_H = 12  # with no forecast to be wrong, it is also followed while it still reaches this far
 _DISTANT_PERIODS = 24  # the part that will not be followed is planned as if the whole had so many
-_DRIFT_SHARE = 0.003  # of a battery's capacity: further than this from its planned energy, it is off course
+_DRIFT_SHARE = 0.003  # of the batteries' capacity: further from their planned energy, they are off course
+# A pool's members do not quite move as one, so its plan is not worth refining as far.
+_POOLED_DRIFT_SHARE, _POOLED_ROUNDS, _POOLED_SLACK_PU = 0.02, 2, 2e-3
 _HEAD_RESERVE_PU = 3e-4  # batteries aim this far inside a limit at the head, so that errors cost no charge
+_MOST_POOLS = 32  # in a plan with batteries, whose time grows with their cube
 _NOTABLE_CUT = 1e-3  # of the power base, in the mean
 _LATER_H = 24  # the prices of so long after a plan say what the energy that it leaves is worth
 
@@ -56,6 +59,10 @@ class _Situation:
     merit: Merit
     present: OperatingPoint
     stored_kwh: Floats
+
+    @property
+    def pools_batteries(self) -> bool:
+        return len(self.stored_kwh) > 1 and self.merit.sensitivity.pooling.any
 
 
 class Planner:
@@ -86,7 +93,12 @@ class Planner:
                 with circuit.batteries_unbounded():
                     with merit.sensitivity.pooling.coarser():
                         pressed = self._replan(now, end)
-                    if pressed and merit.sensitivity.pooling.any:
+                    pooling = merit.sensitivity.pooling
+                    if (
+                        pressed
+                        and pooling.any
+                        and not (merit.scope.batteries and pooling.numbers.max() >= _MOST_POOLS)
+                    ):
                         self._replan(now, end)
             finally:
                 self._enter(step, circuit, forecast=False)
@@ -122,9 +134,10 @@ class Planner:
         plan, step, scope = self._plan, now.step, now.merit.scope
         if plan is None or not plan.first < step < plan.end:
             return False
-        drift = np.abs(plan.stored_kwh[plan.row(step)] - now.stored_kwh) / scope.batteries.capacity_kwh
+        drift_kwh = np.abs(plan.stored_kwh[plan.row(step)] - now.stored_kwh).sum()
+        share = _POOLED_DRIFT_SHARE if now.pools_batteries else _DRIFT_SHARE
         moved = plan.taps[plan.row(step - 1)] != scope.positions(now.present)
-        if moved.any() or (drift > _DRIFT_SHARE).any():
+        if moved.any() or drift_kwh > share * scope.batteries.capacity_kwh.sum():
             return False
         # With nothing new in sight, and no forecast to be wrong, planning again would give the same plan.
         settled = end == plan.end and not self._timeline.has_forecast
@@ -164,7 +177,7 @@ class Planner:
             merit = replace(merit, reserve_pu=np.where(at_head, _HEAD_RESERVE_PU, 0.0))
         models: list[dict[int, LinearModel]] = [{} for _ in blocks]
         stale, schedule = list(range(len(blocks))), None
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_POOLED_ROUNDS if now.pools_batteries else _MOST_ROUNDS):
             announce(f"planning {end - step} intervals ahead")
             for k in stale:
                 models[k] = self._models(blocks[k], now, merit)
@@ -219,8 +232,9 @@ class Planner:
         if fresh and batteries.stands(found, last):
             return last._replace(controls=found)
         pairs = zip(periods, found, strict=True)
-        return batteries.best(
-            [replace(p, allowed=p.allowed.around(xs[0].positions, 0)) for p, xs in pairs], {}
+        fixed = [replace(p, allowed=p.allowed.around(xs[0].positions, 0)) for p, xs in pairs]
+        return batteries.best(fixed, {}, _POOLED_SLACK_PU * now.pools_batteries) or last._replace(
+            controls=found
         )
 
     def _whole_positions(

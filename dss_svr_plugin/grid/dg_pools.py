@@ -119,13 +119,13 @@ class Pooling:
 
     @contextmanager
     def coarser(self) -> Iterator[None]:
-        """For a while, let like units on the same phases share a pool, but no battery that was split off."""
+        """For a while, like units on the same phases share a pool, and the split-off batteries another."""
         fine, size_kva = self.numbers, np.bincount(self.numbers, self._units.rating_kva)[self.numbers]
         if self.any:
             largest_kva = np.zeros(len(fine))
             np.maximum.at(largest_kva, self._first, size_kva)
             apart = self._units.is_battery & (size_kva < largest_kva[self._first])
-            self.numbers = np.unique(np.where(apart, len(fine) + fine, self._widest), return_inverse=True)[1]
+            self.numbers = np.unique(2 * self._widest + apart, return_inverse=True)[1]
         try:
             yield
         finally:
