@@ -20,8 +20,8 @@ from .state import OperatingPoint
 
 _MOST_UNPOOLED = 16
 _POOLS = 8  # about, before any split; units that are not alike never share one
-# A unit leaves its pool with so many times the others' effect on a limit. Pools of batteries slow a plan.
-_LOCAL_RATIO, _BATTERY_RATIO = 3.0, 12.0
+# A unit leaves its pool with so many times the others' effect on a limit; DG sooner on one that curtails.
+_LOCAL_RATIO, _CURTAILED_RATIO = 12.0, 3.0
 _IN_PART = 1e-3  # of a unit's rating
 _MOST_KEPT_OVERNIGHT = 32  # more pools than this join up again in the dark
 _NOTABLE_SHARE = 0.3  # of the strongest unit's effect on a limit: a weaker unit stays in its pool
@@ -84,14 +84,14 @@ class Pooling:
             made = self._made = given, _pooled(self._units, self.numbers, point)
         return made[1]
 
-    def single_out(self, effects: Floats, lit: bool) -> bool:
+    def single_out(self, effects: Floats, lit: bool, curtailing: Bools) -> bool:
         """Part from each pool the members with a far stronger effect on a limit than the others have.
 
         `effects` are by limit and unit, for one kVA. DG stays put unless `lit`. Say if any pool was split.
         """
         before, units = self.numbers, self._units
-        ratio = np.where(units.is_battery, _BATTERY_RATIO, _LOCAL_RATIO)
-        for effect in effects:
+        for effect, curtails in zip(effects, curtailing, strict=True):
+            ratio = np.where(curtails & ~units.is_battery, _CURTAILED_RATIO, _LOCAL_RATIO)
             strong = effect > _NOTABLE_SHARE * effect.max()
             self._part(
                 strong & (units.is_battery | lit) & (effect > ratio * self._mean(effect, among=~strong))

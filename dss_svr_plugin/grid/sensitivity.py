@@ -18,6 +18,8 @@ _LOAD_DRIFT = 15  # the share by which the loads may change, per pu of voltage d
 _LARGE = 50_000  # nodes times discrete controls, past which a factorisation costs more than it saves
 _LARGE_DRIFT_PU = 0.03
 _NEAR_PU = 2e-3  # a limit this near may soon bind
+_BINDING_PU = 2e-4
+_NOTABLE_CUT = 1e-3  # of a unit's rating
 _MOST_EXAMINED = 64  # limits at a time
 _FLOW = ("volts", "nominal_kva", "winding_taps")
 _POOLS = ("pool", "shares", "ratings_kva")
@@ -62,7 +64,7 @@ class Sensitivity:
             (legs.device[:, None] == banks) * step_kvar / leg_counts[banks] / legs.rated_pu[:, None] ** 2
         )
         self.pooling = Pooling(scope)
-        # By row, for units with a local effect on it: 1 once batteries were looked at, and 2 once DG was too.
+        # By row: searched for units with a local effect among 1 batteries, 2 DG too, 3 DG that it curtails.
         self._examined = np.zeros(len(self.rows), dtype=np.int64)
         self._counted_legs = scope.objective.counted(feeder.devices)[legs.device]
         self._load_legs = leg_counts * np.isin(np.arange(len(leg_counts)), feeder.loads)
@@ -94,11 +96,16 @@ class Sensitivity:
         lit = bool(point.available_kw[units.dg].any())
         if self._response is None or not (lit or units.any_battery):
             return False
-        near = np.flatnonzero((excess_pu > -_NEAR_PU) & (self._examined <= lit))
+        curtailed = bool((units.curtailed_kw(point) > _NOTABLE_CUT * units.rating_kva).any())
+        # Of the limits that are near, only those that bind can be why.
+        wanted = np.where(curtailed & (excess_pu > -_BINDING_PU), 3, 1 + lit)
+        near = np.flatnonzero((excess_pu > -_NEAR_PU) & (self._examined < wanted))
         if not len(near := near[np.argsort(-excess_pu[near], kind="stable")[:_MOST_EXAMINED]]):
             return False
-        self._examined = np.where(np.isin(np.arange(len(excess_pu)), near), 1 + lit, self._examined)
-        return self.pooling.single_out(self._effects(self._response.change.about, near), lit)
+        self._examined = np.where(np.isin(np.arange(len(excess_pu)), near), wanted, self._examined)
+        return self.pooling.single_out(
+            self._effects(self._response.change.about, near), lit, wanted[near] == 3
+        )
 
     def _effects(self, about: Linearised, rows: Ints) -> Floats:
         """By row and unit. The network is reciprocal, so one solve gives a row's answer to every unit."""
