@@ -181,7 +181,8 @@ class Repair:
         return (best if np.isfinite(best_kw) else self.hold(start)), may_gain
 
     def _overloads(self, point: OperatingPoint) -> bool:
-        return bool(self.merit.scope.limits.broken(point, Kind.LOADING))
+        limits = self.merit.scope.limits
+        return bool(limits.max_loading_pct and limits.broken(point, Kind.LOADING))
 
     def _negligible_kw(self, point: OperatingPoint) -> float:
         """An overload's penalty is so steep that any gain would count, and the descent would creep."""
