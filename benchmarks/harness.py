@@ -9,7 +9,7 @@ import time
 import tomllib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -121,7 +121,6 @@ def tool(name: str, *given: object) -> str:
     return done.stdout or sys.exit(done.stderr)
 
 
-@cache
 def plain_s(name: str) -> float:
     """The study as a plain OpenDSS loop: the floor of every speed ratio."""
     return float(tool("plain_qsts.py", study_file(name)))
@@ -160,14 +159,7 @@ class Run:
         return {
             "Mean gap %": f"{steps.gap_pct.mean():.2f}",
             "Steps with no bound": int(steps.bound_kw.isna().sum()),
-        }
-
-    def timed(self, floor_s: float) -> Row:
-        return {
-            "Processor s": f"{self.usage.processor_s:.1f}",
-            "Plain s": f"{floor_s:.3g}",
-            "Times plain": f"{self.usage.processor_s / floor_s:.1f}",
-            "Peak MB": f"{self.usage.peak_mb:,.0f}",
+            "SDP solves": int(steps.sdp_solved.sum()),
         }
 
 
@@ -176,6 +168,22 @@ def measured(study: str | Path, folder: Path, keys: Keys, *options: object, sour
     file = varied(study, folder, keys)
     out = file.with_name("run")
     return Run(file, command("run", file, "--out", out, *options, source=source), Results.open(out))
+
+
+def timed(name: str, folder: Path, keys: Keys, *options: object, source: str | None = None) -> Row:
+    """A run's time, audit and bound. Machines drift, so the plain loop is timed before and after."""
+    before_s = plain_s(name)
+    found = measured(name, folder, keys, *options, source=source)
+    floor_s = (before_s + plain_s(name)) / 2
+    usage = {
+        "Clock s": f"{found.usage.clock_s:.1f}",
+        "Processor s": f"{found.usage.processor_s:.1f}",
+        "Plain s": f"{floor_s:.3g}",
+        "Times plain": f"{found.usage.processor_s / floor_s:.1f}",
+        "Peak MB": f"{found.usage.peak_mb:,.0f}",
+    }
+    head = {"Money": found.verdict.get("cost", ""), "Peak kW": f"{found.verdict['peak_import_kw']:,.0f}"}
+    return usage | head | found.audited() | found.bounded()
 
 
 def sources() -> dict[str, str | None]:

@@ -12,10 +12,10 @@ from harness import (
     Keys,
     Rows,
     measured,
-    plain_s,
     reference,
     study_file,
     table,
+    timed,
 )
 
 from dss_svr_plugin import Scenario, run
@@ -101,12 +101,8 @@ def batteries(folder: Path, quick: bool) -> Rows:
         ("ieee123_homes", {}),
     ]
     for name, keys in [("ieee123_curtailment", ONE_HOUR)] if quick else cases:
-        found = measured(name, folder, keys)
-        yield (
-            {"Study": name, "max_import_kw": keys.get("limits.max_import_kw", "")}
-            | {"Money": found.verdict.get("cost", ""), "Peak kW": found.verdict["peak_import_kw"]}
-            | found.audited()
-            | found.timed(plain_s(name))
+        yield {"Study": name, "max_import_kw": keys.get("limits.max_import_kw", "")} | timed(
+            name, folder, keys
         )
 
 

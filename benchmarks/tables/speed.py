@@ -7,7 +7,7 @@ from contextlib import chdir
 from importlib.util import find_spec
 from pathlib import Path
 
-from harness import DATA, ONE_HOUR, REGCONTROL, WHEN_NEEDED, Rows, command, measured, plain_s, sources, table
+from harness import DATA, ONE_HOUR, REGCONTROL, WHEN_NEEDED, Rows, command, measured, sources, table, timed
 
 from dss_svr_plugin import TapScheduler
 from dss_svr_plugin.opendss.compiling.loading import open_feeder
@@ -19,18 +19,11 @@ IEEE_9500 = "cases/dss/ieee9500_wye/Master-unbal-initial-config.dss"  # in the d
 def rooftops(folder: Path, quick: bool) -> Rows:
     """Feeders with a meter at every load and PV on the roofs."""
     for name in ["ieee123_rooftops", "ieee123_drops", "ieee8500_rooftops"][: 1 if quick else None]:
-        for label, source in sources().items():
-            found = measured(name, folder, ONE_HOUR if quick else {}, source=source)
-            yield (
-                {"Study": name, "Source": label}
-                | found.timed(plain_s(name))
-                | found.audited()
-                | found.bounded()
+        runs = [(label, {}, source) for label, source in sources().items()]
+        for label, keys, source in [*runs, ("regcontrol", REGCONTROL, None)]:
+            yield {"Study": name, "Run": label} | timed(
+                name, folder, keys | (ONE_HOUR if quick else {}), source=source
             )
-        own = measured(name, folder, REGCONTROL | (ONE_HOUR if quick else {}))
-        yield (
-            {"Study": name, "Source": "regcontrol"} | own.timed(plain_s(name)) | own.audited() | own.bounded()
-        )
 
 
 @table
@@ -40,10 +33,7 @@ def year(folder: Path, quick: bool) -> Rows:
     runs = [(label, WHEN_NEEDED, [], source) for label, source in sources().items()]
     runs += [("--parts 2", WHEN_NEEDED, ["--parts", 2], None), ("regcontrol", REGCONTROL, [], None)]
     for label, keys, options, source in runs:
-        found = measured(name, folder, keys, *options, source=source)
-        clock = {"Run": label, "Clock s": f"{found.usage.clock_s:.1f}"}
-        solves = {"SDP solves": found.results.steps.sdp_solved.sum()}
-        yield clock | found.timed(plain_s(name)) | found.audited() | found.bounded() | solves
+        yield {"Run": label} | timed(name, folder, keys, *options, source=source)
 
 
 @table

@@ -1,5 +1,6 @@
 """Long runs."""
 
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -12,33 +13,35 @@ PRICES_KWH = [2, 4, 8, 20, 50]
 BEGUN, DAYS = pd.Timestamp("2019-02-10"), pd.to_datetime(["2019-02-24", "2019-03-07", "2019-03-19"])
 
 
-@table
-def years(folder: Path, quick: bool) -> Rows:
-    """Two years under RegControl, and scheduled at five prices of wear. Draws docs/tradeoff.png."""
+def draw(points: dict[str, dict[int | None, tuple[int, float]]], picture: Path) -> None:
+    """`points` has each year's operations and kWh by the price of wear, and RegControl's under None."""
     from matplotlib.figure import Figure
 
-    figure, span = Figure((9, 3.8), layout="constrained"), ONE_HOUR if quick else {}
-    for name, axes in zip(YEARS[:1] if quick else YEARS, figure.subplots(1, 2), strict=False):
-        points = {}
-        for price_kwh in [None, *PRICES_KWH[: 1 if quick else None]]:
-            keys = WHEN_NEEDED | {"control.tap_cost_kwh": price_kwh} if price_kwh else REGCONTROL
-            found = measured(name, folder, keys | span)
-            yield {"Study": name, "Price kWh": price_kwh or "RegControl"} | found.audited()
-            point = found.verdict["tap_operations"], found.verdict["import_kwh"] / 1e3
-            if price_kwh:
-                points[price_kwh] = point
-                axes.annotate(str(price_kwh), point, (4, 5), textcoords="offset points")
-            else:
-                axes.plot(
-                    *point, "ks", label=f"RegControl ({found.verdict['violating_steps']} violating steps)"
-                )
-        axes.plot(*zip(*points.values(), strict=True), marker="o", label="Scheduled, by tap_cost_kwh")
+    figure = Figure((9, 3.8), layout="constrained")
+    for (name, by_price), axes in zip(points.items(), figure.subplots(1, 2), strict=False):
+        mwh = {price: (operations, kwh / 1e3) for price, (operations, kwh) in by_price.items()}
+        axes.plot(*mwh.pop(None), "ks", label="RegControl as shipped")
+        axes.plot(*zip(*mwh.values(), strict=True), marker="o", label="Scheduled, by tap_cost_kwh")
+        for price_kwh, point in mwh.items():
+            axes.annotate(str(price_kwh), point, (4, 5), textcoords="offset points")
         axes.set(xlabel="Tap operations in the year", ylabel="Import (MWh)", title=name)
         axes.set_xlim(left=0)
         axes.margins(y=0.12)
         axes.grid(alpha=0.3)
         axes.legend(fontsize="small")
-    figure.savefig((folder if quick else HERE.parent / "docs") / "tradeoff.png", dpi=100)
+    figure.savefig(picture, dpi=100)
+
+
+@table
+def years(folder: Path, quick: bool) -> Rows:
+    """Two years under RegControl, and scheduled at five prices of wear. Draws docs/tradeoff.png."""
+    points = {name: {} for name in YEARS[: 1 if quick else None]}
+    for name, price_kwh in product(points, [None, *PRICES_KWH[: 1 if quick else None]]):
+        keys = WHEN_NEEDED | {"control.tap_cost_kwh": price_kwh} if price_kwh else REGCONTROL
+        found = measured(name, folder, keys | (ONE_HOUR if quick else {}))
+        points[name][price_kwh] = found.verdict["tap_operations"], found.verdict["import_kwh"]
+        yield {"Study": name, "Price kWh": price_kwh or "RegControl"} | found.audited()
+    draw(points, (folder if quick else HERE.parent / "docs") / "tradeoff.png")
 
 
 @table
