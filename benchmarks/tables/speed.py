@@ -47,7 +47,7 @@ def ieee9500(folder: Path, quick: bool) -> Rows:
     keys |= {"time.end": "2019-06-12T07:00:00"} if quick else {}
     runs = [("regcontrol", REGCONTROL, None), *((label, {}, source) for label, source in sources().items())]
     for label, method, source in runs[: 1 if quick else None]:
-        found = measured("epri_j1_day", folder, keys | method, source=source)  # for its profiles and limits
+        found = measured("ieee13_day", folder, keys | method, source=source)  # for its profiles and limits
         steps = found.results.steps
         yield {
             "Run": label,
