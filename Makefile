@@ -15,6 +15,7 @@ test: docs
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m compileall -q dss_svr_plugin  # or each command that a test starts may compile it anew
 	$(BIN)/pytest -n 3 --dist worksteal
 
 $(BIN)/python:

@@ -280,3 +280,18 @@ def test_ratings_left_at_opendss_defaults_get_a_warning(tmp_path):
     assert "Set its kVA or kvarMax" in warned(vague)
     assert rows_of(vague).q_kvar.abs().max() <= 25.001
     assert not warned(typed)
+
+
+def test_its_energy_stays_true_when_a_fuse_blows_elsewhere(tmp_path):
+    lateral = line("mid", "x", 1), load("x", "x", 300), "New Fuse.f monitoredobj=Line.mid_x ratedcurrent=10"
+    text = simple(SHAPE, battery(f"{PLAIN} dispmode=follow daily=own"), *lateral, kw=1000)
+    profiles = {"Load.x": [0.1, 4, 4, 4, 4, 4]}
+    results = study(tmp_path, text, **priced([0.1, 0.1, 0.1, 0.4, 0.4, 0.2], profiles=profiles))
+    rows = rows_of(results)
+    net_kw = -rows.p_kw - 1
+    assert "At step 1, protection" in warned(results)
+    assert rows.p_kw[1] < -10
+    assert list(rows.stored_kwh) == pytest.approx(
+        list(200 + np.cumsum(net_kw * np.where(net_kw > 0, 0.9, 1 / 0.9))), abs=0.1
+    )
+    assert rows.stored_kwh.iloc[-1] > 200 - 0.01
