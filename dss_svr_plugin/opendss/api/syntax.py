@@ -54,6 +54,10 @@ def numbers(array: str) -> Floats:
     return np.array(re.findall(r"[\d.eE+-]+", array), dtype=float)
 
 
+def listed_names(array: str) -> list[str]:
+    return re.findall(r"[^\s,\[\]\"']+", array.lower())
+
+
 def spelt_out(start: str, names: Iterable[str]) -> str:
     """The name that `start` is, or else the first that starts so; empty if there is none."""
     starting = [name for name in names if start and name.startswith(start)]

@@ -14,7 +14,7 @@ from ...grid.arrays import GROUND, Complexes, Floats, Ints
 from ...grid.curves import IMPEDANCE, load_curves, zip_curve
 from ...grid.feeder import Device, Element, Feeder
 from ..api.engine import WHOLE_MATRIX, Engine, EngineError, names_of, read
-from ..api.syntax import numbers
+from ..api.syntax import listed_names, numbers
 from ..api.windings import winding_tap
 from .capacitor_steps import step_siemens
 from .diagnosis import why_silent
@@ -100,7 +100,7 @@ def inverter_controls(dss: Engine) -> dict[str, list[str]]:
         classes = ("PVSystem", "Storage") if kind == "InvControl" else ("PVSystem",)
         everything = [unit for name in classes for unit in names_of(dss, name)] if controls else []
         for control in controls:
-            listed = re.findall(r"[^\s,\[\]\"']+", read(dss, control, "DERList").lower())
+            listed = listed_names(read(dss, control, "DERList"))
             found[control] = [n if "." in n else f"pvsystem.{n}" for n in listed] or everything
     return found
 

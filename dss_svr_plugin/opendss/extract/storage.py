@@ -1,12 +1,12 @@
 """Read a Storage element's ratings, and the StorageControllers that dispatch it."""
 
 import json
-import re
 
 import numpy as np
 
 from ...grid.batteries import CURVE_SHARES, Battery
 from ..api.engine import Engine, names_of, read
+from ..api.syntax import listed_names
 
 
 def read_battery(dss: Engine, name: str) -> Battery:
@@ -56,6 +56,6 @@ def storage_fleets(dss: Engine) -> dict[str, list[str]]:
     """Each enabled StorageController, with its units. One that lists none has them all."""
     found = {}
     for control in names_of(dss, "StorageController"):
-        listed = re.findall(r"[^\s,\[\]\"']+", read(dss, control, "elementlist").lower())
+        listed = listed_names(read(dss, control, "elementlist"))
         found[control] = [f"storage.{name}" for name in listed] or names_of(dss, "Storage")
     return found
